@@ -1,0 +1,79 @@
+"""The normal approximation: a merge whose sides are fitted normals instead of stored draws."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from .chain import Chain
+from .density import Term
+from .errors import MeldingError, listed
+from .marginals import Normal, normal_product
+from .merge import merge
+from .plan import Node
+from .pooled_prior import draw_marginal
+from .pools import Scope, mixture_term, power_terms
+from .stage import Length, Stage, Stored
+from .supports import Integer, support_of
+
+PRIOR_DRAWS = 20_000
+
+
+def check_approximable(chain: Chain, root: Node, split: str) -> None:
+    if root.height != 1 or split != "subposterior":
+        raise MeldingError(
+            "the normal approximation is for one submodel and its one or two neighbours, "
+            "with split='subposterior'"
+        )
+    for name, support in chain._supports(chain._names(range(len(chain.links)))).items():
+        if isinstance(support, Integer):
+            raise MeldingError(f"the link '{name}' is discrete, so it has no normal approximation")
+
+
+def approximate_merge(
+    chain: Chain,
+    node: Node,
+    mixtures: Mapping[int, tuple[float, float]],
+    stored: Mapping[str, Stored],
+    length: Length,
+    rng: np.random.Generator,
+) -> Stage:
+    """Replace each end's subposterior, and any power of its prior, by a normal."""
+    powers = dict(node.powers)
+    terms: list[Term] = []
+    fitted = {key: side for key, side in stored.items() if side.count > 1}
+    for key, side in fitted.items():
+        scope = Scope(node.children[key].position, (node.link_to(key),))
+        normal = side_normal(chain, scope, powers.pop(scope, 0), side, rng)
+        terms += [Term(1, density) for density in normal.over(list(side.values)) or ()]
+        if scope.links[0] in mixtures:
+            terms.append(mixture_term(chain, scope.links[0], mixtures[scope.links[0]]))
+    for scope, power in powers.items():
+        if scope.position == node.position:
+            terms += power_terms(chain, scope, power)
+    plugged = {key: side for key, side in stored.items() if key not in fitted}
+    return merge(node.model, terms, plugged, length, rng)
+
+
+def side_normal(
+    chain: Chain, scope: Scope, power: float, side: Stored, rng: np.random.Generator
+) -> Normal:
+    """The normal fitted to a side's draws, times a power of the normal fitted to its prior."""
+    posterior = Normal.fit(side.values)
+    if not power:
+        return posterior
+    declared = chain._supports(list(side.values))
+    supports = {
+        name: declared[name] if declared[name].shape == draws.shape[1:] else support_of(draws)
+        for name, draws in side.values.items()
+    }
+    marginal = chain.submodels[scope.position].marginal
+    prior = marginal and marginal.as_normal(supports)
+    prior = prior or Normal.fit(draw_marginal(chain, scope, PRIOR_DRAWS, rng, supports))
+    product = normal_product([(1, posterior), (power, prior)])
+    if product is None:
+        raise MeldingError(
+            f"the normal approximation of '{side.name}' is not positive definite: in some "
+            f"direction of {listed(side.values)} its posterior is no tighter than its prior. "
+            "Use ProductOfExperts(), or the parallel sampler."
+        )
+    return product

@@ -1,0 +1,115 @@
+"""`melding.sample`: check the request, run the plan, and assemble the fit."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from . import diagnostics
+from .approximation import check_approximable
+from .chain import Chain
+from .errors import MeldingError, MeldingWarning, listed
+from .fit import Fit, build_fit
+from .plan import plan
+from .pools import Pool
+from .schedule import Schedule
+from .stage import Length
+from .submodel import Model
+from .supports import Values
+from .tasks import Workers, check_workers
+
+METHODS = ("parallel", "sequential", "tempered", "normal")
+SPLITS = ("subposterior", "flat")
+
+
+def sample(
+    chain: Chain | Model,
+    pool: Pool | None = None,
+    *,
+    seed: int,
+    method: str = "parallel",
+    split: str = "subposterior",
+    draws: int = 4000,
+    warmup: int = 1000,
+    chains: int = 4,
+    thin: int = 1,
+    keep: Sequence[str] | None = None,
+    workers: Workers = None,
+    cache: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Draw from the melded posterior of a chain, or from the subposterior of one submodel.
+
+    Each Markov chain of a later stage uses its own chain of the earlier ones, so R-hat sees
+    the error of every stage. Poor convergence and depleted stages raise a `MeldingWarning`.
+
+    Args:
+        chain: A `Chain`, or a single submodel.
+        pool: How the submodels' priors on the links are pooled.
+        seed: The one source of randomness. Results do not depend on `workers`.
+        method: "parallel" samples odd-numbered submodels side by side and merges them in a
+            balanced tree. "sequential" merges from left to right. "tempered" uses the same tree
+            as "parallel" and bridges conflict by sequential Monte Carlo. "normal" replaces the
+            end submodels by fitted normals.
+        split: The prior that early stages put on links: each submodel's own ("subposterior"),
+            or none ("flat"), which is improper unless the data pin the links down.
+        draws: Draws kept by each chain at each stage.
+        warmup: Tuning sweeps before those.
+        chains: Independent repetitions of the whole scheme.
+        thin: Sweeps for each draw.
+        keep: The variables to return. By default, those of every submodel.
+        workers: A number of local processes (by default one for each core), a
+            `concurrent.futures.Executor`, or a Dask client.
+        cache: A folder for finished stages. An interrupted run resumes from them.
+        progress: Whether to show a progress bar.
+    """
+    chain = chain if isinstance(chain, Chain) else Chain(chain)
+    for name, value, options in (("method", method, METHODS), ("split", split, SPLITS)):
+        if value not in options:
+            raise MeldingError(f"{name} must be one of {listed(options)}; found {value!r}")
+    counts = {"seed": (seed, 0), "draws": (draws, 20), "warmup": (warmup, 0)}
+    for name, (count, least) in (counts | {"chains": (chains, 1), "thin": (thin, 1)}).items():
+        if not isinstance(count, int | np.integer) or count < least:
+            raise MeldingError(f"{name} must be a whole number, at least {least}; found {count!r}")
+    check_workers(workers)
+    if len(chain) == 1:
+        pool = None
+    elif not isinstance(pool, Pool):
+        raise MeldingError(f"a chain needs a pool, such as ProductOfExperts(); found {pool!r}")
+
+    root = plan(chain, pool, method == "sequential", split)
+    if method == "normal":
+        check_approximable(chain, root, split)
+    mixtures = pool._factors(chain).mixtures if pool else {}
+    length, folder = Length(int(draws), int(warmup), int(thin)), Path(cache) if cache else None
+    schedule = Schedule(chain, root, method, mixtures, length, chains, int(seed), folder)
+    schedule.run(workers, progress)
+
+    merges = diagnostics.merge_table(schedule)
+    stages = schedule.stages.values()
+    attributes = {
+        "method": method,
+        "pool": repr(pool),
+        "seed": str(seed),
+        "seconds": sum(stage.seconds for stage in stages),
+        "compile_seconds": sum(stage.compile_seconds for stage in stages),
+    }
+    complaints = [*diagnostics.depletion(merges, method), *diagnostics.extrapolation(schedule)]
+    posterior = _posterior(schedule, [keep] if isinstance(keep, str) else keep)
+    for complaint in (*complaints, *diagnostics.nonconvergence(posterior)):
+        warnings.warn(complaint, MeldingWarning, stacklevel=2)
+    return build_fit(posterior, merges, attributes)
+
+
+def _posterior(schedule: Schedule, keep: Sequence[str] | None) -> Values:
+    """Every chain's whole draws, stacked one variable at a time to spare memory."""
+    chains = [schedule.collect(schedule.root, c, keep) for c in range(schedule.chains)]
+    if missing := [name for name in keep or () if name not in chains[0]]:
+        raise MeldingError(f"keep names {listed(missing)}, which no submodel has")
+    declared = [name for model in schedule.chain.submodels for name in model.supports]
+    names = keep or [name for name in dict.fromkeys([*declared, *chains[0]]) if name in chains[0]]
+    schedule.stages.clear()
+    shortest = min(len(values[names[0]]) for values in chains)
+    return {name: np.stack([values.pop(name)[:shortest] for values in chains]) for name in names}

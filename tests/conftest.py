@@ -1,0 +1,28 @@
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+
+os.environ["MELDING_OFFLINE"] = "1"
+os.environ.pop("MELDING_MIMIC", None)
+os.environ["MPLBACKEND"] = "agg"
+os.environ["TQDM_DISABLE"] = "1"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Tests already run side by side.
+
+
+def _data_folder(name):
+    folder = Path(os.environ.get("MELDING_DATA") or tempfile.gettempdir()) / name
+    if "MELDING_DATA" not in os.environ or not folder.is_dir():
+        pytest.skip(f"not run: MELDING_DATA names no folder that holds {name}/")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def real_owls():
+    return _data_folder("owls")
+
+
+@pytest.fixture(scope="session")
+def mimic_demo():
+    return _data_folder("mimic-iii-demo")
