@@ -40,6 +40,12 @@ def first_kernel(bounds: Array, gradient_slots: Array) -> Kernel:
     return Kernel(COORDINATES, bounds, gradient_slots, *fitted, np.ones(size), np.zeros(2), 1, True)
 
 
+def is_travelling(kernel: Kernel, points: Array) -> bool:
+    """Whether the first window's later draws range far wider than its steps could wander."""
+    spread = points[len(points) // 2 :].std(axis=0)
+    return kernel.kind == COORDINATES and bool(np.any(spread > 20 * kernel.steps))
+
+
 def refit(kernel: Kernel, points: Array) -> Kernel:
     """The kernel for the next window of warm-up, from the draws of the last."""
     count, size = points.shape

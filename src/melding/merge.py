@@ -19,6 +19,7 @@ from .submodel import Conditional, Model
 from .supports import Array, Layout, Real, support_of
 
 STARTS = 300  # Attempts to find a point of positive density.
+EXTRA_WINDOWS = 8  # The first window repeats until the chain has reached its target.
 PROBED_STATES, PROBED_DRAWS = 4, 500
 
 
@@ -162,7 +163,10 @@ class _State:
 
     def warm_up(self, length: Length) -> None:
         for share in (0.15, 0.1, 0.2, 0.4):
-            points, _ = self.run(max(20, round(share * length.warmup)), length.thin)
+            for _ in range(EXTRA_WINDOWS):
+                points, _indices = self.run(max(20, round(share * length.warmup)), length.thin)
+                if not kernels.is_travelling(self.kernel, points):
+                    break
             if not np.all(np.abs(points) < 1e50):
                 raise MeldingError(
                     f"the sampler for '{self.name}' ran off to infinity, so its stage is "

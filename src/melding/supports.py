@@ -139,6 +139,8 @@ def constrain(point: Array, bounds: Array, x: Array) -> float:
             value = z
         if not lower < value < upper:  # Rounding reached an end, where a density may be NaN.
             return -np.inf
+        if bounds[2, i] and abs(value) > 2.0**53:
+            return -np.inf
         x[i] = np.floor(value + 0.5) if bounds[2, i] else value
     return log_jacobian
 

@@ -1,8 +1,8 @@
-import arviz_stats
 import exact
 import numpy as np
 import pytest
 import xarray as xr
+from arviz_stats.base import array_stats
 from exact import POOLS, sample
 
 from melding import Chain, Fit, MeldingError, storage
@@ -18,7 +18,7 @@ def test_a_fit_is_a_datatree_that_arviz_reads(fit):
     summary = fit.summary()
     assert list(summary.index) == ["a", "u_left", "b", "v", "u_right"]
     draws = fit["posterior"]["v"].values
-    assert summary.ess_bulk["v"] == pytest.approx(arviz_stats.ess(draws, chain_axis=0, draw_axis=1))
+    assert summary.ess_bulk["v"] == pytest.approx(array_stats.ess(draws))
     assert summary["q0.1"]["v"] == np.quantile(draws, 0.1)
 
 

@@ -85,7 +85,7 @@ def product_density(a, b, c, count, power):
     return priors + power * (count * np.log(a * b * c) - a * b * c)
 
 
-def calibration_p_value(pool, power, repeats=150):
+def calibration_p_value(pool, power, repeats=300):
     """Ranks of the simulated truth, and of its likelihood, among thinned posterior draws."""
     rng = np.random.default_rng(5)
     positive, share = Real(lower=0), Real(lower=0, upper=1)

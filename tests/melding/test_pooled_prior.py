@@ -64,7 +64,7 @@ def test_draws_from_marginals_that_are_only_functions():
     ],
 )
 def test_estimated_marginal_keeps_its_mass_inside_the_support(source, support):
-    draws = source.rvs(4000, random_state=1)
+    draws = source.rvs(20_000, random_state=1)
     (density,) = EstimatedMarginal({"a": draws}, {"a": support}).over(["a"])
     mass = integrate.quad(lambda a: np.exp(density({"a": a})), *source.support(), limit=200)[0]
     assert mass == pytest.approx(1, abs=1e-4)

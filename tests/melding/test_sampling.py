@@ -1,5 +1,6 @@
 """Every sampler with every pool, against answers found without sampling."""
 
+import math
 import warnings
 from dataclasses import replace
 
@@ -78,7 +79,7 @@ def test_a_plug_in_side_holds_its_link_fixed():
 
 @njit
 def count_density(n, rate):
-    return n * np.log(rate) - rate - np.sum(np.log(np.arange(1, n + 1))) + 3 * np.log(rate) - rate
+    return n * np.log(rate) - rate - math.lgamma(n + 1) + 3 * np.log(rate) - rate
 
 
 @njit

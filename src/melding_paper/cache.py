@@ -1,0 +1,44 @@
+"""Slow results, kept under a key made of their inputs, their settings and all our code."""
+
+import functools
+import hashlib
+from collections.abc import Callable
+from importlib import metadata
+from pathlib import Path
+from typing import TypeVar
+
+from melding import storage
+from melding.fingerprint import fingerprint, source_hash
+
+from .compendium import ROOT
+
+Result = TypeVar("Result")
+PACKAGES = ("melding", "numpy", "scipy", "numba", "pandas", "xarray", "arviz-stats", "duckdb")
+
+
+def versions() -> dict[str, str]:
+    return {name: metadata.version(name) for name in PACKAGES}
+
+
+@functools.cache
+def folder() -> Path:
+    """The cache for this version of the code."""
+    programs = [
+        source_hash(ROOT / name, "*.*") for name in ("sql", "stan", "bugs", "paper/published")
+    ]
+    code = fingerprint(source_hash(Path(__file__).parent), programs, versions())
+    return storage.cache_home() / "results" / code[:16]
+
+
+def cached(name: str, inputs: object, compute: Callable[[], Result]) -> Result:
+    path = folder() / f"{name}-{fingerprint(inputs)}"
+    result = storage.load(path)
+    if result is None:
+        result = compute()
+        storage.save(path, result)
+    return result
+
+
+def file_hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

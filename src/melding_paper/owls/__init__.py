@@ -1,0 +1,8 @@
+"""The integrated population model for little owls (section 4 of the paper)."""
+
+from .data import OwlData, load
+from .models import integrated, submodels
+from .study import POSTERIORS, run
+from .variants import VARIANTS, Variant
+
+__all__ = ["POSTERIORS", "VARIANTS", "OwlData", "Variant", "integrated", "load", "run", "submodels"]

@@ -1,0 +1,157 @@
+"""A study's results, and the files that `melding run` makes of them."""
+
+import json
+import platform
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+import melding
+from melding import storage
+from melding.errors import MeldingError, listed
+
+from . import cache
+
+FORMAT = 1
+
+
+@dataclass
+class Posterior:
+    fit: melding.Fit
+    summary: pd.DataFrame
+    engines: dict[str, str]  # By submodel.
+    warnings: list[str]
+
+    @property
+    def seconds(self) -> float:
+        return float(self.fit.attrs["seconds"])
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Collect the library's warnings, so that a cached result can repeat them."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", melding.MeldingWarning)
+        yield messages
+    for warning in caught:
+        if warning.category is melding.MeldingWarning:
+            messages.append(str(warning.message))
+        else:
+            warnings.warn_explicit(
+                warning.message, warning.category, warning.filename, warning.lineno
+            )
+
+
+def sample(
+    chain: melding.Chain,
+    pool: Any = None,
+    *,
+    summarise: Sequence[str] | None = None,
+    relabel: Callable[[str], str] = str,
+    **options: Any,
+) -> Posterior:
+    """`melding.sample` with its stages cached, and all that a report needs of the result."""
+    with recorded_warnings() as messages:
+        fit = melding.sample(chain, pool, cache=cache.folder(), **options)
+    engines = {model.name: model.engine for model in chain.submodels}
+    return Posterior(fit, fit.summary(summarise).rename(index=relabel), engines, messages)
+
+
+def chosen(what: str, wanted: Collection[str] | None, known: Collection[str]) -> list[str]:
+    """The wanted names in their usual order, or all of them."""
+    if unknown := set(wanted or ()) - set(known):
+        raise MeldingError(
+            f"expected {what} to be one of {listed(known, 20)}; found {listed(sorted(unknown))}"
+        )
+    return [name for name in known if not wanted or name in wanted]
+
+
+@dataclass
+class Run:
+    study: str
+    variant: str | None
+    seed: int
+    simulated: bool
+    inputs: Mapping[str, str] = field(default_factory=dict)
+    posteriors: dict[str, Posterior] = field(default_factory=dict)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    options: Mapping[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def __getitem__(self, posterior: str) -> melding.Fit:
+        return self.posteriors[posterior].fit
+
+    def summary(self) -> pd.DataFrame:
+        parts = {name: posterior.summary for name, posterior in self.posteriors.items()}
+        return pd.concat(parts, names=["posterior", "parameter"])
+
+    def convergence(self) -> pd.DataFrame:
+        """For each posterior, its worst parameter."""
+        groups = self.summary().groupby("posterior", sort=False)
+        table = groups.agg({"r_hat": "max", "ess_bulk": "min", "ess_tail": "min"})
+        table["seconds"] = [self.posteriors[name].seconds for name in table.index]
+        return table.set_axis(
+            ["largest R-hat", "least bulk ESS", "least tail ESS", "seconds"], axis=1
+        )
+
+    def warnings(self) -> list[str]:
+        return [f"{name}: {text}" for name, p in self.posteriors.items() for text in p.warnings]
+
+    def record(self) -> dict[str, Any]:
+        used: dict[str, dict[str, None]] = {}
+        for posterior in self.posteriors.values():
+            for submodel, engine in posterior.engines.items():
+                used.setdefault(submodel, {})[engine] = None
+        return {
+            "format": FORMAT,
+            "study": self.study,
+            "variant": self.variant,
+            "seed": self.seed,
+            "data": "simulated" if self.simulated else "real",
+            "inputs": dict(self.inputs),
+            "options": dict(self.options),
+            "versions": {"python": platform.python_version(), **cache.versions()},
+            "engines": {submodel: "+".join(engines) for submodel, engines in used.items()},
+            "engines_by_posterior": {name: p.engines for name, p in self.posteriors.items()},
+            "seconds": {name: round(p.seconds, 4) for name, p in self.posteriors.items()},
+            "notes": self.notes,
+            "warnings": self.warnings(),
+        }
+
+    def write(self, out: Path, figures: Mapping[str, Figure]) -> None:
+        """Each file appears whole. `run.json` goes first and returns last, to mark a whole run."""
+        (out / "run.json").unlink(missing_ok=True)
+        tables = self.tables | (
+            {"summary": self.summary().reset_index()} if self.posteriors else {}
+        )
+        for name, table in tables.items():
+            write_table(out / f"{name}.csv", table)
+        label = {"data": "simulated" if self.simulated else "real"}
+        for name, posterior in self.posteriors.items():
+            posterior.fit.attrs.update(label)
+            posterior.fit.save(out / f"{name}.nc")
+        for name, figure in figures.items():
+            with storage.replacing(out / f"{name}.png") as scratch:
+                figure.savefig(scratch, dpi=150, metadata={"Description": figure.get_label()})
+        storage.write_text(out / "run.json", json.dumps(self.record(), indent=2) + "\n")
+
+
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    storage.write_text(path, table.to_csv(index=False, lineterminator="\n"))
+
+
+def keep_out_of_git(folder: Path) -> None:
+    """Make a folder of patient-level results ignore itself, wherever it is."""
+    marker = folder / ".gitignore"
+    rules = marker.read_text() if marker.exists() else ""
+    if "*" not in rules.splitlines():
+        if (folder / ".git").exists():
+            raise MeldingError(f"{folder}: expected a folder for patient data; found a repository")
+        storage.write_text(marker, f"{rules}\n# Patient-level data: do not share.\n*\n".lstrip())

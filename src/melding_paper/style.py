@@ -1,0 +1,82 @@
+"""One look for every figure, in the colour-blind-safe palette of Okabe and Ito."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
+from typing import ParamSpec
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+BLUE, RED, GREEN, ORANGE, PINK, SKY = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+)
+GREY, BLACK = "#777777", "#111111"
+WIDTH = 8.0  # Inches: the width of the book's text.
+# Lower quantile and line width of the 99%, 95%, 80% and 50% intervals.
+INTERVALS = ((0.005, 1.0), (0.025, 2.5), (0.1, 5.0), (0.25, 8.0))
+_STYLE = {
+    "font.size": 9.5,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=[BLUE, RED, GREEN, ORANGE, PINK, SKY]),
+    "legend.frameon": False,
+    "lines.solid_capstyle": "butt",
+    "text.parse_math": True,
+}
+Arguments = ParamSpec("Arguments")
+
+
+def styled(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
+    """Draw in the shared style, and leave the caller's settings alone."""
+
+    @wraps(draw)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
+        with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
+            return draw(*args, **kwargs)
+
+    return wrapper
+
+
+def canvas(height: float, alt: str, simulated: bool = False) -> Figure:
+    """An empty figure. Its label is its alt text, and simulated data are announced on it."""
+    figure = Figure((WIDTH, height), layout="constrained")
+    figure.set_label(f"Simulated data. {alt}" if simulated else alt)
+    if simulated:
+        figure.suptitle("SIMULATED DATA", x=0.005, ha="left", color=RED, weight="bold", size=9)
+    return figure
+
+
+def plain(text: object) -> str:
+    """A user's text, safe from being read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def interval(
+    axes: Axes, y: float, quantiles: Mapping[float, float], colour: str, scale: float = 1.0
+) -> None:
+    """Nested central intervals, thicker towards the middle, and the median if it is known."""
+    for lower, width in INTERVALS:
+        ends = quantiles[lower], quantiles[round(1 - lower, 3)]
+        axes.plot(ends, [y, y], color=colour, linewidth=width * scale, solid_capstyle="butt")
+    if 0.5 in quantiles:
+        axes.plot(quantiles[0.5], y, "|", color="white", markersize=8 * scale, markeredgewidth=1.2)
+
+
+def quantiles_of(row: Mapping[str, float]) -> dict[float, float]:
+    """The quantiles in a row of a summary."""
+    return {float(key[1:]): value for key, value in row.items() if key.startswith("q")}
+
+
+def label_rows(axes: Axes, labels: Sequence[str]) -> None:
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set_ylim(len(labels) - 0.4, -0.6)
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)
+    axes.grid(axis="x", color="#e8e8e8")
