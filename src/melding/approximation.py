@@ -24,6 +24,10 @@ def check_approximable(chain: Chain, root: Node, split: str) -> None:
             "the normal approximation is for one submodel and its one or two neighbours, "
             "with split='subposterior'"
         )
+    if root.model.engine != "python":
+        raise MeldingError(
+            f"the normal approximation needs the density of '{root.model.name}' in Python"
+        )
     for name, support in chain._supports(chain._names(range(len(chain.links)))).items():
         if isinstance(support, Integer):
             raise MeldingError(f"the link '{name}' is discrete, so it has no normal approximation")

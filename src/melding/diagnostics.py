@@ -15,7 +15,6 @@ from .plan import Node
 from .schedule import Schedule
 from .supports import Array, Values
 
-
 WORST_R_HAT, FEWEST_EFFECTIVE, WORST_PARETO_K = 1.01, 100, 0.7
 CHECKED_DRAWS = 1000  # For each chain. Warnings look at thinned draws, to stay quick.
 CHECKED_ELEMENTS = 10

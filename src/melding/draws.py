@@ -32,6 +32,7 @@ class Draws(Model):
         links: A map from the source's names, such as `v[1]` or `sample.size`, to links. Other
             variables are then kept as `name.variable`. Without it, names are used as they are.
         prior_marginal: As for `Submodel`, in terms of the links.
+        data: Values for the other arguments of `prior_marginal`.
         units: As for `Submodel`.
     """
 
@@ -44,9 +45,11 @@ class Draws(Model):
         *,
         links: Links | None = None,
         prior_marginal: Any = None,
+        data: Mapping[str, Any] | None = None,
         units: int | None = None,
     ) -> None:
         self.name, self.prior_marginal, self.units = name, prior_marginal, units
+        self.data = dict(data or {})
         self.seconds = float(getattr(source, "attrs", {}).get("seconds", 0.0))
         self._values = _read(source, name)
         counts = {len(values) if values.ndim else 0 for values in self._values.values()}
@@ -84,7 +87,7 @@ class Draws(Model):
 
     @property
     def marginal(self) -> Marginal | None:
-        return as_marginal(self.prior_marginal, self.name, self._linkable)
+        return as_marginal(self.prior_marginal, self.name, self._linkable, self.data)
 
     def share(self, chain: int, chains: int) -> Values:
         """The draws for one of several chains. All of them, if they are too few to deal out."""

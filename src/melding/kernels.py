@@ -18,6 +18,7 @@ from .supports import Array, constrain, unconstrain_gradient
 COORDINATES, METROPOLIS, HAMILTONIAN = 0, 1, 2
 TAIL = 7.0  # Degrees of freedom of the independent proposal.
 MOST_LEAPFROGS = 100
+LONGEST_LOG_STEP = 2.0  # A bounded parameter moves on a log scale, where more invites overflow.
 DIVERGED = 1000.0  # Kinetic energy beyond any that a stable trajectory reaches.
 
 
@@ -92,6 +93,8 @@ def update_own(
             now, chance = _accept(target, x, z, proposal, now, 0.0, kernel, rng)
             # A steep climb means that the mode is still far off, so stride out.
             kernel.steps[i] *= 3.0 if now - before > 5 else np.exp(1.5 * (chance - 0.44))
+            if kernel.bounds[0, i] > -np.inf or kernel.bounds[1, i] < np.inf:
+                kernel.steps[i] = min(kernel.steps[i], LONGEST_LOG_STEP)
     elif kernel.kind == HAMILTONIAN:
         proposal, log_ratio = _trajectory(gradient, x, z, kernel, rng)
         now, chance = _accept(target, x, z, proposal, now, log_ratio, kernel, rng)

@@ -6,7 +6,6 @@ the submodel's other parameters with a kernel. With neither side it is ordinary 
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy.special import logsumexp
@@ -47,11 +46,12 @@ def merge(
             if state.model.derived:
                 links |= {name: take(draws, index) for name, draws in side.values.items()}
         for key, weights in state.implied_weights(points, indices).items():
-            stage.sides[key] = replace(stage.sides[key], weights=weights)
+            stage.sides[key].weights = weights
     except FloatingPointError:
         point = {name: rows[0] for name, rows in state.layout.unpack(state.x[None]).items()}
         raise flat.not_a_number(state.densities, point) from None
     values |= state.model.derive(values | links, length.draws)
+    values |= state.model.history(length) if state.model.history else {}
     return stage
 
 
@@ -193,12 +193,12 @@ class _State:
         """As `sweep.sweeps`, where an engine's own samplers move the other parameters."""
         assert self.model.update
         left, right = self.sides.values()
-        trace = []
+        update, trace = flat.flatten(self.layout, [Term(1, self.model.update)]), []
         for _ in range(count):
             for _ in range(thin):
                 now = flat.call(self.target, self.x, flat.WHOLE)
                 sweep.update_links(self.target, self.x, now, left, right, self.rng)
-                self.model.update(self.x)
+                flat.call(update, self.x, flat.WHOLE)
             trace.append((self.z.copy(), left.index.copy(), right.index.copy()))
         return [np.array(column) for column in zip(*trace, strict=True)]
 

@@ -66,15 +66,24 @@ def plan(chain: Chain, pool: Pool | None, sequential: bool, split: str) -> Node:
         if power:
             last_closer(scope.links).powers[scope] = power
 
-    def is_constant(links: tuple[int, ...]) -> bool:
-        return all(chain.submodels[j].fixed or chain.submodels[j + 1].fixed for j in links)
+    def is_plugged(link: int) -> bool:
+        return chain.submodels[link].fixed or chain.submodels[link + 1].fixed
 
     for node in root.walk():
+        powers, node.powers = node.powers, {}
+        for scope, power in powers.items():
+            if free := tuple(j for j in scope.links if not is_plugged(j)):
+                # A marginal that does not mention a plugged-in link serves without it.
+                marginal = chain.submodels[scope.position].marginal
+                if free != scope.links and not (
+                    marginal and marginal.over(chain._names(scope.links))
+                ):
+                    scope = Scope(scope.position, free)
+                node.powers[scope] = node.powers.get(scope, 0) + power
         for scope, power in node.powers.items():
-            if not is_constant(scope.links):
-                node.terms += power_terms(chain, scope, power)
+            node.terms += power_terms(chain, scope, power) if power else []
     for j, weights in factors.mixtures.items():
-        if not is_constant((j,)):
+        if not is_plugged(j):
             closer[j].terms.append(mixture_term(chain, j, weights))
     return root
 

@@ -100,25 +100,26 @@ class Schedule:
 
     def _tasks(self, node: Node, chain: int) -> list[Callable[[], Stage]]:
         model = node.model
+        length = self.length._replace(thin=self.length.thin * model.thin)
         # Keyed by name, so that a submodel's stream is the same in any chain and on any worker.
         key = (zlib.crc32(model.name.encode()), chain)
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
         if not node.children and not node.terms and model.draws_itself:
             if not model.draws_by_unit:
-                return [partial(_draw, model, self.length, rng)]
+                return [partial(_draw, model, length, rng)]
             streams = list(enumerate(rng.spawn(model.units or 0)))
             batches = range(0, len(streams), UNITS_PER_TASK)
             return [
-                partial(_draw_units, model, self.length, streams[first : first + UNITS_PER_TASK])
+                partial(_draw_units, model, length, streams[first : first + UNITS_PER_TASK])
                 for first in batches
             ]
         stored = {side: self._stored(node, side, chain) for side in node.children}
         if stored and self.method == "normal":
-            arguments = self.chain, node, self.mixtures, stored, self.length, rng
+            arguments = self.chain, node, self.mixtures, stored, length, rng
             return [partial(approximate_merge, *arguments)]
         if stored and self.method == "tempered":
-            return [partial(tempered_merge, node, stored, self.length, rng)]
-        return [partial(merge, model, node.terms, stored, self.length, rng)]
+            return [partial(tempered_merge, node, stored, length, rng)]
+        return [partial(merge, model, node.terms, stored, length, rng)]
 
     def _stored(self, node: Node, side: str, chain: int) -> Stored:
         child = node.children[side]

@@ -26,8 +26,8 @@ class Conditional:
     derived: Mapping[str, Density] = field(default_factory=dict)
     initial: Mapping[str, Any] = field(default_factory=dict)
     # An engine's step for its own latent nodes, and the record of them that it kept.
-    update: Callable[[Array], None] | None = None
-    history: Callable[[int], Values] | None = None
+    update: Density | None = None
+    history: Callable[[Length], Values] | None = None
 
     def gradient_slots(self, own: Layout) -> Array:
         """Where the own parameters stand in the gradient. Empty if HMC does not apply."""
@@ -39,7 +39,7 @@ class Conditional:
         return np.concatenate([slots[name] for name in own.supports]).astype(np.int64)
 
     def derive(self, values: Values, count: int) -> Values:
-        derived = self.history(count) if self.history else {}
+        derived = {}
         for name, function in self.derived.items():
             rows = ({key: values[key][row] for key in function.variables} for row in range(count))
             derived[name] = np.array([function(row) for row in rows])
@@ -53,6 +53,7 @@ class Model:
 
     name: str
     units: int | None = None
+    thin: int = 1
     engine = "python"
     fixed = False  # Whether it is a single value, plugged in.
     draws_by_unit = False  # Whether `draw` makes one unit at a time.
@@ -114,6 +115,7 @@ class Submodel(Model):
             in the subposterior. A neighbour then proposes them one at a time.
         unit_log_density: The terms of `log_density` that involve the links of one `unit`. It
             makes a sweep over a neighbour's units cost linear time.
+        thin: Sweeps for each draw of this submodel's stage, on top of `sample`'s own `thin`.
         rename: The names that variables have in the chain, where those differ.
     """
 
@@ -130,6 +132,7 @@ class Submodel(Model):
     sampler: Callable[..., Values] | None = None
     units: int | None = None
     unit_log_density: Callable[..., float] | None = None
+    thin: int = 1
     rename: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

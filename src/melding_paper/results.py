@@ -32,6 +32,14 @@ class Posterior:
     def seconds(self) -> float:
         return float(self.fit.attrs["seconds"])
 
+    def after(self, *earlier: Any) -> "Posterior":
+        """Count the time and the engines of stages that were run separately."""
+        self.fit.attrs["seconds"] += sum(stage.seconds for stage in earlier)
+        for stage in earlier:
+            self.engines |= stage.engines
+            self.warnings += stage.warnings
+        return self
+
 
 @contextmanager
 def recorded_warnings() -> Iterator[list[str]]:
@@ -83,6 +91,7 @@ class Run:
     posteriors: dict[str, Posterior] = field(default_factory=dict)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     options: Mapping[str, Any] = field(default_factory=dict)
+    engine_versions: Mapping[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     def __getitem__(self, posterior: str) -> melding.Fit:
@@ -102,7 +111,12 @@ class Run:
         )
 
     def warnings(self) -> list[str]:
-        return [f"{name}: {text}" for name, p in self.posteriors.items() for text in p.warnings]
+        """Each warning once, after the posteriors that it concerns."""
+        concerned: dict[str, list[str]] = {}
+        for name, posterior in self.posteriors.items():
+            for text in posterior.warnings:
+                concerned.setdefault(text, []).append(name)
+        return [f"{', '.join(names)}: {text}" for text, names in concerned.items()]
 
     def record(self) -> dict[str, Any]:
         used: dict[str, dict[str, None]] = {}
@@ -117,7 +131,11 @@ class Run:
             "data": "simulated" if self.simulated else "real",
             "inputs": dict(self.inputs),
             "options": dict(self.options),
-            "versions": {"python": platform.python_version(), **cache.versions()},
+            "versions": {
+                "python": platform.python_version(),
+                **cache.versions(),
+                **self.engine_versions,
+            },
             "engines": {submodel: "+".join(engines) for submodel, engines in used.items()},
             "engines_by_posterior": {name: p.engines for name, p in self.posteriors.items()},
             "seconds": {name: round(p.seconds, 4) for name, p in self.posteriors.items()},

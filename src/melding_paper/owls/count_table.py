@@ -30,7 +30,9 @@ def rate_at(excess: float, other_rates: float, trend: Array) -> float:
 
 def tabulate(counts: Array, space: dict[str, Array]) -> dict[str, Array]:
     """`series` has each tile's coefficients, or NaN. `trend` is yearly growth and its error."""
-    trend = np.array([(counts[1:].sum() + 1) / (counts[:-1].sum() + 1), (counts.sum() + 25) ** -0.5])
+    trend = np.array(
+        [(counts[1:].sum() + 1) / (counts[:-1].sum() + 1), (counts.sum() + 25) ** -0.5]
+    )
 
     def exact(tile: tuple[int, ...], u: float, v: float) -> float:
         survival = (tile[0] + (u + 1) / 2) / TILES[0]

@@ -125,7 +125,15 @@ def _immigration(alpha_0: float, alpha_2: float, rho: float, excess: float, tren
 
 @njit
 def _straightened_density(
-    alpha_0: float, alpha_2: float, rho: float, excess: float, start: Array, observed: Array, windows: Array, series: Array, trend: Array
+    alpha_0: float,
+    alpha_2: float,
+    rho: float,
+    excess: float,
+    start: Array,
+    observed: Array,
+    windows: Array,
+    series: Array,
+    trend: Array,
 ) -> float:
     alpha_6 = _immigration(alpha_0, alpha_2, rho, excess, trend)
     if not abs(alpha_6) < LIMIT:

@@ -7,11 +7,11 @@ from typing import Any
 
 import melding
 
-from .. import results
+from .. import engine_choice, results
 from ..cache import cached
 from ..results import Posterior, Run
 from ..settings import Settings
-from . import models, programs
+from . import counts, programs
 from .data import OwlData, load
 from .variants import FIRST_YEAR_BOUND, VARIANTS, Variant
 
@@ -36,8 +36,8 @@ NORMAL_POOLS = {
 }
 # Draws for each chain, and sweeps for each draw. The joint model gets the paper's 100,000 sweeps.
 # The counts alone have long tails, whose 0.5% points take many draws to place.
-LENGTHS = {"ipm": (10_000, 10), "count_only": (100_000, 2), "meld_normal": (10_000, 2)}
-LENGTHS |= dict.fromkeys(POOLS, (10_000, 3))
+LENGTHS = {"ipm": (10_000, 10), "count_only": (100_000, 1)}
+DRAWS, CHAINS = 10_000, 6
 
 
 def run(
@@ -55,50 +55,51 @@ def run(
         variant = VARIANTS[results.chosen("the variant", [variant], VARIANTS)[0]]
     names = results.chosen("the posterior", only, POSTERIORS)
     data = data or load(settings)
-    models.submodels(data, variant, first_year_bound)  # Refuse a bad first count at once.
-    installed = programs.require(engine)
+    counts.first_year_prior(data.counts[0], variant.first_year, first_year_bound)  # Fail at once.
+    build = programs.Builder(data, variant, first_year_bound, engine)
+    versions = engine_choice.versions([engine, *build.engines.values()])
     options = {"quick": settings.quick, "first_year_bound": first_year_bound, "method": method}
     result = Run("owls", variant.name, settings.seed, data.simulated, data.hashes, options=options)
-    result.notes = [data.origin]
+    result.notes, result.engine_versions = [data.origin], versions
     for name in names:
-        inputs = (data.digest, variant, engine, installed, options, settings.seed)
-        compute = partial(
-            _posterior, name, data, variant, engine, first_year_bound, method, settings
-        )
+        inputs = (data.digest, variant, build.engines, versions, options, settings.seed)
+        compute = partial(_posterior, name, build, method, settings)
         result.posteriors[name] = cached(f"owls-{name}", inputs, compute)
     return result
 
 
-def _posterior(
-    name: str,
-    data: OwlData,
-    variant: Variant,
-    engine: str,
-    bound: int,
-    method: str,
-    settings: Settings,
-) -> Posterior:
-    build = programs.Builder(data, variant, bound, engine)
-    draws, thin = LENGTHS.get(name, (10_000, 1))
-    options: dict[str, Any] = {"draws": draws, "thin": thin, "chains": 6}
-    if settings.quick:
-        options = {"draws": draws // 5, "thin": min(thin, 2), "chains": 4}
-    options |= {"warmup": 800, "seed": settings.seed, "workers": settings.workers}
-    sample = partial(results.sample, relabel=_label, **options)
-    if name in POOLS:
-        chain = melding.Chain(build.recapture(), build.counts(middle=True), build.fecundity())
-        return sample(chain, POOLS[name], method=method)
-    if name == "meld_normal":
-        chain = melding.Chain(build.recapture(), build.counts(normal=True), build.fecundity())
-        return sample(chain, NORMAL_POOLS[variant.normal_prior], method="normal")
+def _posterior(name: str, build: programs.Builder, method: str, settings: Settings) -> Posterior:
     alone = {
         "ipm": build.integrated,
         "recapture_only": build.recapture,
-        "count_only": build.counts,
+        "count_only": build.counts_alone,
         "fecundity_only": build.fecundity,
     }
-    keep = ["alpha_0", "alpha_2", "rho", "alpha_6"] if name == "count_only" else None
-    return sample(melding.Chain(alone[name]()), keep=keep)
+    model = alone[name]() if name in alone else None
+    in_python = model is not None and model.engine == "python"
+    draws, thin = LENGTHS.get(name, (DRAWS, 1)) if in_python else (DRAWS, 1)
+    length: dict[str, Any] = {"draws": draws, "thin": thin, "chains": CHAINS}
+    if settings.quick:
+        length = {"draws": draws // 5, "thin": 1, "chains": 4}
+    sample = partial(
+        results.sample,
+        relabel=_label,
+        warmup=800,
+        seed=settings.seed,
+        workers=settings.workers,
+        **length,
+    )
+    if model:
+        return sample(melding.Chain(model), keep=programs.COUNTS if name == "count_only" else None)
+    if name in POOLS:
+        chain = melding.Chain(build.recapture(), build.counts(), build.fecundity())
+        return sample(chain, POOLS[name], method=method)
+    if build.engines["normal"] == "python":
+        chain = melding.Chain(build.recapture(), build.counts(), build.fecundity())
+        return sample(chain, NORMAL_POOLS[build.variant.normal_prior], method="normal")
+    ends = [sample(melding.Chain(end)) for end in (build.recapture(), build.fecundity())]
+    posterior = sample(melding.Chain(build.normal_approximation(ends[0].fit, ends[1].fit)))
+    return posterior.after(*ends)
 
 
 def _label(element: str) -> str:

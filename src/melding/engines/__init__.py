@@ -1,0 +1,12 @@
+"""Submodels that stay in the language they were written in.
+
+Each takes an unmodified file, its data, and a map from its nodes to the chain's links. Nothing
+here imports R or Stan until a program is run.
+"""
+
+from .installed import EngineError, Status, status
+from .jags import Jags
+from .nimble import Nimble
+from .stan import Stan
+
+__all__ = ["EngineError", "Jags", "Nimble", "Stan", "Status", "status"]

@@ -1,0 +1,127 @@
+"""BUGS as it is really written, adapted to the dialect of JAGS or NIMBLE.
+
+Every rewrite keeps each statement on its line, so an engine's line numbers stay true.
+"""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from .installed import EngineError
+
+_NAME = r"[A-Za-z][\w.]*"
+
+
+def _blank(text: str) -> str:
+    return "\n" * text.count("\n")
+
+
+def uncommented(source: str) -> str:
+    return re.sub(r"#.*|/\*[\s\S]*?\*/", lambda match: _blank(match[0]), source)
+
+
+def _depths(text: str, start: int, step: int) -> Iterator[tuple[int, int]]:
+    """Positions from `start` in one direction, each with the brackets open after it."""
+    depth = 0
+    for position in range(start, len(text) if step > 0 else -1, step):
+        depth += step * ((text[position] in "([{") - (text[position] in ")]}"))
+        yield position, depth
+
+
+def _closing(text: str, opening: int) -> int:
+    return next((p for p, depth in _depths(text, opening, 1) if depth == 0), len(text) - 1)
+
+
+def _model_only(source: str) -> str:
+    """WinBUGS files often go on to list their data, which is not part of the model."""
+    text = uncommented(source)
+    found = re.search(r"\bmodel\b[^{]*\{", text)
+    return text[: _closing(text, found.end() - 1) + 1] + "\n" if found else text
+
+
+def for_jags(source: str) -> str:
+    """NIMBLE's `T(dnorm(0, 1), 0, )` becomes `dnorm(0, 1) T(0, )`."""
+    text = _model_only(source)
+    while found := re.search(rf"~(\s*)T\s*\((\s*{_NAME}\s*)\(", text):
+        end = _closing(text, found.end() - 1) + 1
+        bounds = text[end:].replace(",", "", 1)
+        text = (
+            f"{text[: found.start()]}~{found[1]}{found[2]}{text[found.end() - 1 : end]} T({bounds}"
+        )
+    return text
+
+
+def for_nimble(source: str, path: Path) -> str:
+    """The model block as R code that means what JAGS would take it to mean."""
+    text = _model_only(source)
+    if found := re.search(r"\bdata\s*\{", text):
+        line = text[: found.start()].count("\n") + 1
+        raise EngineError(
+            f"{path}, line {line}: NIMBLE has no data block; pass those values as data"
+        )
+    if found := re.search(r"\bmodel\b[^{]*\{", text):
+        text = _blank(text[: found.end()]) + "{" + text[found.end() :]
+    for found in reversed(list(re.finditer(rf"~\s*({_NAME}\s*)\(", text))):
+        end = _closing(text, found.end() - 1) + 1
+        if suffix := re.match(r"(\s*)[TI]\s*\(", text[end:]):
+            distribution = text[found.start(1) : end]
+            text = (
+                f"{text[: found.start(1)]}T({distribution},{suffix[1]}{text[end + suffix.end() :]}"
+            )
+    # R ends a statement at a line's end, so an operator that starts a line moves up.
+    text = re.sub(r"(\s*\n\s*)(<-|[-+*/~])", r" \2\1", text)
+    return _bracket_ranges(text)
+
+
+def _bracket_ranges(text: str) -> str:
+    """BUGS reads 1:n-1 as 1:(n-1), and R as (1:n)-1."""
+
+    def edge(colon: int, step: int) -> int:
+        stops = (p for p, d in _depths(text, colon, step) if d < 0 or (d == 0 and text[p] == ","))
+        return next(stops, colon + step)
+
+    def bracketed(part: str) -> str:
+        return f"({part})" if re.search(r"[-+*/]", part) else part
+
+    for count in range(text.count(":")):
+        colon = [match.start() for match in re.finditer(":", text)][count]
+        start, end = edge(colon, -1) + 1, edge(colon, 1)
+        if loop := re.match(rf"\s*{_NAME}\s+in\b", text[start:colon]):
+            start += loop.end()
+        low, high = bracketed(text[start:colon]), bracketed(text[colon + 1 : end])
+        text = f"{text[:start]}{low}:{high}{text[end:]}"
+    return text
+
+
+def _statement(name: str, operators: str) -> str:
+    return rf"(?<![\w.]){re.escape(name)}\s*(\[[^~<=\n]*\])?\s*\)?\s*({operators})"
+
+
+def is_stochastic(source: str, variable: str) -> bool:
+    return bool(re.search(_statement(variable, "~"), uncommented(source)))
+
+
+def explain(engine: str, message: str, source: str, path: Path) -> EngineError:
+    """The engine's message on one line, after the place in the file that it concerns."""
+    message = " ".join(message.split())
+    text = uncommented(source)
+    numbered = re.search(r"(?:on line |<text>:)(\d+)", message)
+    line = int(numbered[1]) if numbered else _line_about(message, text)
+    if numbered and "<text>" in message:
+        message = re.sub(r"<text>:\d+:\d+: (.*?)( \d+: .*)?$", r"\1", message)
+    if re.search("inconsistent with parents|Invalid parent values|starting density", message):
+        message = message.rstrip(".") + ". Give `initial` values that the data make possible."
+    lines = text.split("\n")
+    where = f", line {line} ({lines[line - 1].strip()[:80]})" if 0 < line <= len(lines) else ""
+    return EngineError(f"{path}{where}: {engine} says: {message[:500]}")
+
+
+def _line_about(message: str, text: str) -> int:
+    """The first line that calls a function, or else defines a node, that the message names."""
+    words = [word.rstrip(".") for word in re.findall(_NAME, message)]
+    words = [word for word in words if word not in ("for", "in", "model", "a")]
+    patterns = [rf"(?<![\w.]){re.escape(word)}\s*\(" for word in words]
+    patterns += [_statement(word, "~|<-") for word in words]
+    patterns += [rf"(?<![\w.]){re.escape(word)}(?![\w.])" for word in words]
+    found = next(filter(None, (re.search(pattern, text) for pattern in patterns)), None)
+    return text[: found.start()].count("\n") + 1 if found else 0

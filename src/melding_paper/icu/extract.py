@@ -1,0 +1,137 @@
+"""From MIMIC-III's raw tables to a cohort, by the four queries in sql/."""
+
+import json
+import tempfile
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from melding import MeldingError
+
+from ..cache import cached
+from ..compendium import ROOT
+from ..rules import Rules
+from ..settings import Settings
+from . import database, simulate
+from .cohort import ID, SIMULATED_NOTE, Cohort
+from .variants import VARIANTS, Variant
+
+COVARIATES = (*simulate.LABS, "male", "age")
+FULL_STAYS = 61_532  # ICU stays in MIMIC-III v1.4.
+SQL_SWITCHES = ("keep_late_gases", "keep_rewritten", "keep_masked_ages", "subtract_output")
+PAPERS_RULES = Rules()
+
+
+def sql(step: str) -> str:
+    return (ROOT / "sql" / f"{step}.sql").read_text(encoding="utf-8")
+
+
+def extract(source: str | Path, variant: Variant, rules: Rules | None = PAPERS_RULES) -> Cohort:
+    """The cohort in a folder of tables or at a PostgreSQL address. It may be empty.
+
+    Without `rules`, every stay that has an arterial P/F value is kept.
+    """
+    limits = {name: float(value) for name, value in asdict(rules or PAPERS_RULES).items()}
+    for name, value in limits.items():
+        if not value >= 0 or (name == "min_overlap" and value >= 1):
+            expected = "from 0 to below 1" if name == "min_overlap" else "of at least 0"
+            raise MeldingError(f"{_option(name)}: expected a number {expected}; found {value:g}")
+    switches = {name: getattr(variant, name) for name in SQL_SWITCHES}
+    given = {"options": pd.DataFrame([switches | limits])}
+    with database.connect(source) as tables:
+        pf, fluids = (_typed(tables.query(sql(step), given)) for step in ("blood_gases", "fluids"))
+        long = tables.query(sql("baseline"), given).astype({ID: "int64", "value": float})
+        flags = tables.query(sql("selection"), given | {"pf": pf, "fluids": fluids})
+
+    criteria = {"has_pf": "Has an arterial P/F value"} | (rules.criteria() if rules else {})
+    passed = flags[list(criteria)].astype(bool).cummin(axis=1)
+    attrition = pd.DataFrame(
+        {"criterion": ["ICU stays", *criteria.values()], "stays": [len(flags), *passed.sum()]}
+    )
+    ids = np.sort(flags[ID][passed.all(axis=1)].to_numpy("int64"))
+    baseline = long[long[ID].isin(ids)].pivot_table("value", ID, "covariate")
+    baseline = baseline.reindex(pd.Index(ids, name=ID), columns=["discharge_time", *COVARIATES])
+    baseline = baseline.rename_axis(columns=None).dropna(axis=1)
+    if not variant.potassium:
+        baseline = baseline.drop(columns="potassium", errors="ignore")
+    cohort = Cohort(
+        pf[pf[ID].isin(ids)].reset_index(drop=True),
+        fluids.loc[fluids[ID].isin(ids), [ID, "time", "cumulative_litres"]].reset_index(drop=True),
+        baseline.reset_index(),
+        attrition,
+        origin="ICU data: real, from the named copy of MIMIC-III.",
+        variant=variant.name,
+    )
+    if not database.is_address(source) and (marker := Path(source) / simulate.TRUTH_FILE).exists():
+        cohort = replace(
+            cohort, simulated=True, origin=SIMULATED_NOTE, truth=json.loads(marker.read_text())
+        )
+    return cohort
+
+
+def _typed(table: pd.DataFrame) -> pd.DataFrame:
+    table = table.astype(float).astype({ID: "int64"})
+    return table.sort_values([ID, "time"], ignore_index=True)
+
+
+def _option(rule: str) -> str:
+    return "--" + rule.replace("_", "-")
+
+
+def require_stays(cohort: Cohort, rules: Rules | None = PAPERS_RULES) -> Cohort:
+    """Refuse an empty cohort, naming the rule that emptied it."""
+    if len(cohort) or cohort.attrition is None:
+        return cohort
+    row = int(np.argmax(cohort.attrition.stays == 0))
+    criterion = cohort.attrition.criterion[row]
+    options = {
+        words: f" ({_option(rule)})" for rule, words in (rules.criteria() if rules else {}).items()
+    }
+    left = cohort.attrition.stays[max(row - 1, 0)]
+    raise MeldingError(
+        f"the cohort is empty: the rule '{criterion}'{options.get(criterion, '')} removed the "
+        f"last {left} stay{'s' * int(left != 1)}"
+    )
+
+
+def simulated_cohort(
+    variant: Variant,
+    rules: Rules | None = PAPERS_RULES,
+    *,
+    stays: int = 37,
+    alpha: float = simulate.ALPHA,
+    seed: int = 0,
+) -> Cohort:
+    """Write simulated raw tables, and pass them through the same SQL as real ones."""
+    with tempfile.TemporaryDirectory() as folder:
+        simulate.simulate(stays, alpha, seed).write(Path(folder))
+        cohort = extract(folder, variant, rules)
+        return replace(cohort, hashes=database.table_hashes(Path(folder)))
+
+
+def load(
+    settings: Settings | None = None,
+    variant: Variant = VARIANTS["corrected"],
+    rules: Rules | None = PAPERS_RULES,
+) -> Cohort:
+    """The cohort from `settings.mimic`, or a simulated one if that names nothing."""
+    source = (settings or Settings()).mimic
+    if source is None:
+        return cached("icu-simulated", (variant, rules), lambda: simulated_cohort(variant, rules))
+    if database.is_address(source):  # A server's content has no cheap fingerprint.
+        return extract(source, variant, rules)
+    # Size and time stand for the tables in the key, as hashing 40 GB each time would be slow.
+    files = database.table_files(Path(source)).values()
+    stamps = [(str(p.resolve()), p.stat().st_size, p.stat().st_mtime_ns) for p in files]
+
+    def compute() -> Cohort:
+        return replace(extract(source, variant, rules), hashes=database.table_hashes(Path(source)))
+
+    return cached("icu-cohort", (stamps, variant, rules), compute)
+
+
+def is_full_mimic(cohort: Cohort) -> bool:
+    counted = cohort.attrition is not None and cohort.attrition.stays[0] == FULL_STAYS
+    return bool(counted) and not cohort.simulated

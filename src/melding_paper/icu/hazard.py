@@ -1,0 +1,78 @@
+"""A Weibull hazard that is multiplied by exp(alpha times the current rate of fluid intake).
+
+The rate is `before` until the breakpoint and `after` from then on, so the cumulative hazard has
+two pieces, each in closed form, and can be inverted exactly. `linear` is the covariates' part.
+"""
+
+import numpy as np
+from numba import njit
+
+from melding.supports import Array
+
+
+@njit(cache=True)
+def log_rate(
+    time: float,
+    gamma: float,
+    linear: float,
+    alpha: float,
+    before: float,
+    after: float,
+    breakpoint: float,
+) -> float:
+    slope = before if time < breakpoint else after
+    return np.log(gamma) + (gamma - 1) * np.log(time) + linear + alpha * slope
+
+
+@njit(cache=True)
+def cumulative(
+    time: float,
+    gamma: float,
+    linear: float,
+    alpha: float,
+    before: float,
+    after: float,
+    breakpoint: float,
+) -> float:
+    first = min(time, breakpoint) ** gamma
+    total = np.exp(linear + alpha * before) * first
+    if time > breakpoint:
+        total += np.exp(linear + alpha * after) * (time**gamma - first)
+    return total if total < np.inf else np.inf  # Overflow can leave a NaN.
+
+
+@njit(cache=True, error_model="numpy")
+def time_at(
+    total: float,
+    gamma: float,
+    linear: float,
+    alpha: float,
+    before: float,
+    after: float,
+    breakpoint: float,
+) -> float:
+    """When the cumulative hazard reaches `total`. For an exponential total, an event time."""
+    early_rate, by_breakpoint = np.exp(linear + alpha * before), breakpoint**gamma
+    if total < early_rate * by_breakpoint:
+        return (total / early_rate) ** (1 / gamma)
+    rest = (total - early_rate * by_breakpoint) / np.exp(linear + alpha * after)
+    return (by_breakpoint + rest) ** (1 / gamma)
+
+
+@njit(cache=True)
+def times_at(rows: Array) -> Array:
+    """`time_at` for each row of its arguments."""
+    return np.array([time_at(r[0], r[1], r[2], r[3], r[4], r[5], r[6]) for r in rows])
+
+
+@njit(cache=True)
+def mean_survival(times: Array, gamma: Array, linear: Array, alpha: Array, courses: Array) -> Array:
+    """For each draw and time, survival averaged over stays. `courses` is (draw, stay, 3)."""
+    out = np.zeros((len(gamma), len(times)))
+    for k, t in np.ndindex(out.shape):
+        for i, course in enumerate(courses[k]):
+            total = cumulative(
+                times[t], gamma[k], linear[k, i], alpha[k], course[0], course[1], course[2]
+            )
+            out[k, t] += np.exp(-total) / courses.shape[1]
+    return out

@@ -1,0 +1,216 @@
+"""The P/F submodel: a cubic B-spline with t errors, and the time at which it first crosses 300."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from numba import njit
+from scipy.interpolate import BSpline
+
+import melding
+from melding.supports import Array, Values
+
+from .cohort import Stay
+
+THRESHOLD = 300.0
+INTERNAL_KNOTS, COEFFICIENTS = 7, 11  # An intercept and ten basis functions.
+
+
+class Spline:
+    """One stay's basis and standardised data."""
+
+    def __init__(self, stay: Stay) -> None:
+        self.stay = stay
+        self.mean, self.sd = stay.pf.mean(), stay.pf.std(ddof=1)
+        self.standardised = (stay.pf - self.mean) / self.sd
+        self.breaks = np.linspace(stay.pf_times[0], stay.pf_times[-1], INTERNAL_KNOTS + 2)
+
+    @cached_property
+    def basis(self) -> BSpline:
+        # B-splines sum to one, so a column of ones swaps the first of them for an intercept.
+        columns = np.eye(COEFFICIENTS)
+        columns[:, 0] = 1
+        return BSpline(np.pad(self.breaks, 3, mode="edge"), columns, 3)
+
+    def curves(self, coefficients: Array, times: Array) -> Array:
+        """P/F in mmHg, for each draw and time."""
+        return self.mean + self.sd * (coefficients @ self.basis(times).T)
+
+    def events(self, coefficients: Array) -> Values:
+        """For each draw, the first crossing after admission in either direction, or censoring."""
+        factorials = np.array([1, 1, 2, 6])[:, None]
+        taylor = (
+            np.stack([self.basis(self.breaks[:-1], order) for order in range(4)], 1) / factorials
+        )
+        level = (THRESHOLD - self.mean) / self.sd
+        times = first_crossings(
+            np.ascontiguousarray(coefficients, float), taylor, self.breaks, level
+        )
+        crossed = ~np.isnan(times)
+        return {
+            "time": np.where(crossed, times, self.stay.censor_time),
+            "event": crossed.astype(np.int8),
+        }
+
+
+def prior_precision(walk_sd: float) -> Array:
+    """A standard normal intercept, and a random walk from zero for the rest."""
+    steps = (np.eye(COEFFICIENTS) - np.eye(COEFFICIENTS, k=-1)) / walk_sd
+    steps[0, 0], steps[1, 0] = 1, 0
+    return steps.T @ steps
+
+
+def draw_prior(count: int, walk_sd: float, rng: np.random.Generator) -> Array:
+    coefficients = rng.standard_normal((count, COEFFICIENTS))
+    coefficients[:, 1:] = walk_sd * coefficients[:, 1:].cumsum(axis=1)
+    return coefficients
+
+
+@njit(cache=True)
+def _first_root(a: float, b: float, c: float, d: float, low: float, high: float) -> float:
+    """The least root of a + bx + cx^2 + dx^3 in [low, high], or NaN.
+
+    Between its turning points a cubic is monotone, so a change of sign finds every root,
+    however close two of them lie.
+    """
+    first = second = high
+    discriminant = c * c - 3 * d * b
+    if discriminant > 0:
+        q = -(c + np.copysign(np.sqrt(discriminant), c))  # The form that does not cancel.
+        first, second = b / q, q / (3 * d) if d else high
+    left, at_left = low, a + low * (b + low * (c + low * d))
+    for point in (min(first, second), max(first, second), high):
+        right = min(max(point, left), high)
+        at_right = a + right * (b + right * (c + right * d))
+        if at_left * at_right <= 0:
+            x = (left + right) / 2
+            for _ in range(100):  # Newton's method, falling back on bisection.
+                value, slope = a + x * (b + x * (c + x * d)), b + x * (2 * c + 3 * x * d)
+                left, right = (x, right) if value * at_left > 0 else (left, x)
+                newton = x - value / slope if slope else np.inf
+                previous, x = x, newton if left <= newton <= right else (left + right) / 2
+                if abs(x - previous) <= 1e-14 * high:
+                    break
+            return x
+        left, at_left = right, at_right
+    return np.nan
+
+
+@njit(cache=True)
+def first_crossings(coefficients: Array, taylor: Array, breaks: Array, level: float) -> Array:
+    """`taylor` maps coefficients to the powers of each piece's cubic about its left end."""
+    times, cubic = np.full(len(coefficients), np.nan), np.empty(4)
+    for draw in range(len(times)):
+        for piece in range(len(taylor)):
+            start, end = breaks[piece], breaks[piece + 1]
+            if end > 0:
+                for power in range(4):
+                    cubic[power] = 0.0
+                    for k in range(COEFFICIENTS):
+                        cubic[power] += taylor[piece, power, k] * coefficients[draw, k]
+                root = _first_root(
+                    cubic[0] - level, cubic[1], cubic[2], cubic[3], max(0.0, -start), end - start
+                )
+                if not np.isnan(root):
+                    times[draw] = start + root
+                    break
+    return times
+
+
+@njit(cache=True)
+def _draw_normal(precision: Array, shift: Array, out: Array, rng: np.random.Generator) -> None:
+    """Draw from N(precision^-1 shift, precision^-1), using and overwriting the lower triangle.
+
+    For eleven unknowns these loops are several times quicker than calls to LAPACK.
+    """
+    for i in range(COEFFICIENTS):
+        for j in range(i + 1):
+            total = precision[i, j]
+            for k in range(j):
+                total -= precision[i, k] * precision[j, k]
+            precision[i, j] = 1 / np.sqrt(total) if i == j else total * precision[j, j]
+        for k in range(i):
+            shift[i] -= precision[i, k] * shift[k]
+        shift[i] *= precision[i, i]
+    for i in range(COEFFICIENTS - 1, -1, -1):
+        total = shift[i] + rng.standard_normal()
+        for k in range(i + 1, COEFFICIENTS):
+            total -= precision[k, i] * out[k]
+        out[i] = total * precision[i, i]
+
+
+@njit(cache=True)
+def _gibbs(
+    columns: Array, basis: Array, values: Array, prior: Array, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """A t error is a normal one with a Gamma weight, which makes the coefficients conjugate.
+
+    Only five terms of the basis are not zero at any time: `basis` has them, from `columns`.
+    """
+    coefficients, scales = np.empty((count, COEFFICIENTS)), np.empty(count)
+    precision, shift = np.empty_like(prior), np.empty(COEFFICIENTS)
+    weights, variance = np.ones(len(values)), rng.uniform(0.1, 2.0)
+    for draw in range(count):
+        precision[:], shift[:] = prior, 0.0
+        for n in range(len(values)):
+            for i in range(5):
+                weighted = weights[n] / variance * basis[n, i]
+                shift[columns[n, i]] += weighted * values[n]
+                for j in range(i + 1):
+                    precision[columns[n, i], columns[n, j]] += weighted * basis[n, j]
+        _draw_normal(precision, shift, coefficients[draw], rng)
+        squares = 0.0
+        for n in range(len(values)):
+            residual = values[n]
+            for i in range(5):
+                residual -= basis[n, i] * coefficients[draw, columns[n, i]]
+            gamma_3 = (
+                rng.standard_exponential() + rng.standard_exponential() + rng.standard_exponential()
+            )
+            weights[n] = 2 * gamma_3 / (5 + residual**2 / variance)
+            squares += weights[n] * residual**2
+        # Propose as if the scale's prior were flat, and accept by the half-normal.
+        proposal = squares / 2 / rng.standard_gamma((len(values) - 1) / 2)
+        if 2 * rng.standard_exponential() > proposal - variance:
+            variance = proposal
+        scales[draw] = np.sqrt(variance)
+    return coefficients, scales
+
+
+def draw_stay(
+    rng: np.random.Generator,
+    draws: int,
+    warmup: int,
+    unit: int,
+    stays: Sequence[Stay],
+    walk_sd: float,
+) -> Values:
+    spline = Spline(stays[unit])
+    design = spline.basis(spline.stay.pf_times)
+    columns = np.sort(np.argsort(-np.abs(design), axis=1, kind="stable")[:, :5], axis=1)
+    basis = np.take_along_axis(design, columns, axis=1)
+    arguments = columns.astype(np.uint64), basis, spline.standardised, prior_precision(walk_sd)
+    coefficients, scales = _gibbs(*arguments, warmup + draws, rng)
+    return with_events(spline, coefficients[warmup:], scales[warmup:])
+
+
+def with_events(spline: Spline, coefficients: Array, scales: Array) -> Values:
+    # Single precision halves the memory of the largest array, which only draws the curves.
+    own = {"coefficients": coefficients.astype(np.float32), "omega": scales.astype(np.float32)}
+    return spline.events(coefficients) | own
+
+
+def submodel(stays: Sequence[Stay], walk_sd: float) -> melding.Submodel:
+    count = len(stays)
+    return melding.Submodel(
+        "pf",
+        {
+            "time": melding.Real(count, lower=0),
+            "event": melding.Integer(count, lower=0, upper=1),
+            "coefficients": melding.Real((count, COEFFICIENTS)),
+            "omega": melding.Real(count, lower=0),
+        },
+        sampler=draw_stay,
+        units=count,
+        data={"stays": stays, "walk_sd": walk_sd},
+    )

@@ -1,0 +1,183 @@
+"""Both stages of the ICU study, with each slow step cached."""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import melding
+from melding.fingerprint import fingerprint
+from melding.fit import elements, mixing
+from melding.supports import Values
+
+from .. import cache, engine_choice, results
+from ..results import Posterior, Run
+from ..settings import Settings
+from . import fluids, programs, spline, survival
+from .cohort import Cohort
+from .extract import load, require_stays
+from .melds import EVENT_LINKS, POSTERIORS, Melds
+from .variants import VARIANTS, Variant
+
+CURVE_DRAWS = 1000
+WORST_MODE_DISAGREEMENT = 0.1
+
+
+@dataclass
+class StageOne:
+    links: Values  # Every draw, with the chains end to end.
+    sample: Values  # A few draws of every variable, for figures.
+    convergence: pd.DataFrame  # One row for each stay.
+    seconds: float
+    engines: dict[str, str]
+    warnings: list[str]
+
+
+class Analysis:
+    """One cohort under one variant. Nothing is sampled until it is asked for."""
+
+    def __init__(
+        self,
+        cohort: Cohort | None = None,
+        variant: str | Variant = "corrected",
+        settings: Settings | None = None,
+        engine: str = "python",
+    ) -> None:
+        self.settings = settings = settings or Settings()
+        if isinstance(variant, str):
+            variant = VARIANTS[results.chosen("the variant", [variant], VARIANTS)[0]]
+        self.variant = variant
+        self.engines = engine_choice.assign(engine, programs.PROGRAMS, programs.PAPERS_ENGINES)
+        self.versions = engine_choice.versions([engine, *self.engines.values()])
+        self.cohort = require_stays(load(settings, variant)) if cohort is None else cohort
+        self.stays = self.cohort.stays(variant)
+        self.covariates, self.notes = self.cohort.covariates(variant)
+        self.design = np.column_stack([np.ones(len(self.stays)), self.covariates])
+        length = {"chains": 4, "draws": 1500} if settings.quick else {"chains": 5, "draws": 10_000}
+        self.length = length | {"warmup": 1000, "seed": settings.seed}
+        self._key = fingerprint(
+            self.stays, self.design, variant, self.length, self.engines, self.versions
+        )
+
+    @cached_property
+    def pf(self) -> StageOne:
+        model = spline.submodel(self.stays, self.variant.walk_sd)
+        return cache.cached("icu-pf", self._key, partial(self._stage_one, model, EVENT_LINKS))
+
+    @cached_property
+    def fluids(self) -> StageOne:
+        model = fluids.submodel(self.stays)
+        return cache.cached("icu-fluids", self._key, partial(self._stage_one, model, fluids.LINKS))
+
+    @cached_property
+    def melds(self) -> Melds:
+        links = self.pf.links, self.fluids.links
+        return Melds(self.stays, self.design, self.variant, *links, self.settings.seed)
+
+    def _stage_one(self, model: melding.Submodel, links: Sequence[str]) -> StageOne:
+        if self.engines[model.name] == "stan":
+            model = programs.in_stan(model)
+        options: dict[str, Any] = self.length | {
+            "workers": self.settings.workers,
+            "cache": cache.folder(),
+        }
+        with results.recorded_warnings() as warnings:
+            fit = melding.sample(model, **options)
+        table = pd.DataFrame(index=pd.Index([stay.id for stay in self.stays], name="stay"))
+        stride = max(1, self.length["draws"] // 2000)
+        scores = [
+            [mixing(draws) for _, draws in elements(k, fit["posterior"][k].values[:, ::stride])]
+            for k in links
+        ]
+        table["least ESS"] = np.fmin.reduce(np.array(scores)[..., 0])
+        table["largest R-hat"] = np.fmax.reduce(np.array(scores)[..., 1])
+        if model.name == "fluids":
+            modes = fluids.mode_agreement(fit["posterior"]["breakpoint"].values)
+            table = table.join(modes.set_axis(table.index))
+            for stay, gap in table.disagreement[
+                table.disagreement > WORST_MODE_DISAGREEMENT
+            ].items():
+                warnings.append(
+                    f"Chains disagree by {gap:.0%} on the modes of stay {stay}'s breakpoint."
+                )
+        # The library knows stays by position; a reader knows them by id.
+        name_stay = partial(
+            re.sub, r"\[(\d+)", lambda match: f"[stay {self.stays[int(match[1])].id}"
+        )
+        every = max(1, len(fit.draws(links[0])) // CURVE_DRAWS)
+        return StageOne(
+            {name: fit.draws(name) for name in links},
+            {name: fit.draws(name)[::every].copy() for name in model.parameters},
+            table,
+            fit.attrs["seconds"],
+            {model.name: model.engine},
+            [f"Stage one, {model.name}: {name_stay(text)}" for text in warnings],
+        )
+
+    def posterior(self, name: str) -> Posterior:
+        return cache.cached(f"icu-{name}", self._key, partial(self._stage_two, name))
+
+    def _stage_two(self, name: str) -> Posterior:
+        chain, pool = self.melds.chain(name)
+        if self.engines.get(name) == "stan":
+            chain, pool = melding.Chain(programs.survival_program(self.melds)), None
+        # The survival figure needs the melded links, which would make the other fits huge.
+        keep = [*survival.OWN, *((*EVENT_LINKS, *fluids.LINKS) if name == "poe" else ())]
+        options: dict[str, Any] = self.length | {"workers": self.settings.workers, "keep": keep}
+        posterior = results.sample(chain, pool, summarise=survival.OWN, relabel=_label, **options)
+        return posterior.after(self.pf, self.fluids)
+
+    def run(self, only: Collection[str] | None = None) -> Run:
+        names = results.chosen("the posterior", only, POSTERIORS)
+        cohort, variant = self.cohort, self.variant
+        notes = [cohort.origin, *self.notes, *filter(None, [variant.caution])]
+        if cohort.variant not in (None, variant.name):
+            notes.append(
+                f"The cohort was extracted under '{cohort.variant}', which fixed its SQL switches."
+            )
+        options = {
+            "quick": self.settings.quick,
+            "stays": len(cohort),
+            "theta": ["intercept", *self.covariates],
+        }
+        result = Run(
+            "icu",
+            variant.name,
+            self.settings.seed,
+            cohort.simulated,
+            cohort.hashes,
+            options=options,
+        )
+        result.notes, result.engine_versions = notes, self.versions
+        result.posteriors = {name: self.posterior(name) for name in names}
+        return result
+
+    def truth(self) -> dict[str, float]:
+        """The simulated values of the survival parameters, by their names in the summary."""
+        known = self.cohort.truth
+        if not known:
+            return {}
+        theta = {
+            f"theta_{k}": known["theta"].get(name, np.nan)
+            for k, name in enumerate(["intercept", *self.covariates])
+        }
+        return theta | {"gamma": known["gamma"], "alpha": known["alpha"]}
+
+
+def _label(element: str) -> str:
+    return re.sub(r"\[(\d+)\]", r"_\1", element)
+
+
+def run(
+    settings: Settings | None = None,
+    variant: str | Variant = "corrected",
+    *,
+    only: Collection[str] | None = None,
+    engine: str = "python",
+    cohort: Cohort | None = None,
+) -> Run:
+    return Analysis(cohort, variant, settings, engine).run(only)

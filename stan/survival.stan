@@ -1,0 +1,41 @@
+// The survival submodel with both links fixed.
+data {
+  int<lower=1> n;
+  int<lower=1> k;
+  matrix[n, k] design;  // A column of ones, then the standardised covariates.
+  vector<lower=0>[n] time;
+  vector<lower=0, upper=1>[n] event;
+  vector[n] slope_before;
+  vector[n] slope_after;
+  vector<lower=0>[n] breakpoint;
+  real centre;
+}
+transformed data {
+  vector[n] log_time = log(time);
+  vector[n] log_first = log(fmin(time, breakpoint));
+  vector[n] slope;
+  for (i in 1:n) {
+    slope[i] = time[i] < breakpoint[i] ? slope_before[i] : slope_after[i];
+  }
+  // The events' log hazards enter only through these sums.
+  real events = sum(event);
+  real event_log_time = dot_product(event, log_time);
+  real event_slope = dot_product(event, slope);
+  row_vector[k] event_design = event' * design;
+}
+parameters {
+  vector[k] theta;
+  real<lower=0> gamma;
+  real alpha;
+}
+model {
+  vector[n] linear = design * theta;
+  vector[n] first = exp(gamma * log_first);
+  theta[1] ~ normal(centre, 0.5);
+  theta[2:] ~ skew_normal(0, 0.5, -1);
+  gamma ~ gamma(9.05, 8.72);
+  alpha ~ skew_normal(0, 0.5, -2);
+  target += events * log(gamma) + (gamma - 1) * event_log_time + event_design * theta + alpha * event_slope;
+  target += -dot_product(exp(linear + alpha * slope_before), first);
+  target += -dot_product(exp(linear + alpha * slope_after), exp(gamma * log_time) - first);
+}

@@ -1,0 +1,206 @@
+"""The bridges, against the real engines. MELDING_REQUIRE_ENGINES lists those that may not skip."""
+
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import exact
+import numpy as np
+import pytest
+from engines import need
+from exact import POOLS, agrees, melded_answers, melded_statistics, sample
+from scipy import stats
+
+import melding
+from melding import Chain
+from melding.engines import EngineError, Jags, Nimble, Stan, bugs
+
+pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
+SHORT = {"chains": 2, "draws": 50, "warmup": 50}
+
+# As people write BUGS: comments, dotted names, both truncations, an empty loop, x[], a range
+# that R would misread, a continued line, and data listed after the model.
+BUGS_END = """# The left submodel {of three}
+model
+{
+  v[1] ~ dnorm(-0.8, 1 / 1.69)   # the link
+  v[2] ~ dnorm(0, 1.0E+0) T(0, )
+  v[3] ~ T(dnorm(0, 1), , 0)
+  half.normal ~ dnorm(0, 1) I(0, )
+  u.left ~ dnorm(v[1], 4)
+  for (i in 1:sample.size) { y[i] ~ dnorm(u.left, 4) }
+  for (i in 1:2) {
+    gappy[i] ~ dnorm(7, 100)
+    for (j in (i + 1):2) { never[i, j] ~ dnorm(v[1], 1) }
+    for (j in 1:4-1) {
+      copy[i, j] <- grid[i, j]
+        + 0 * v[1]
+    }
+  }
+  total <- sum(v[])
+}
+list(sample.size = 1)
+"""
+GRID = np.arange(6.0).reshape(2, 3)
+END_DATA = {"y": [0.5], "sample.size": 1, "gappy": [3.0, None], "grid": GRID}
+BUGS_MIDDLE = """model {
+  first ~ dnorm(0.6, 1)
+  second ~ dnorm(-0.4 + 0.75 * (first - 0.6), 1 / 0.9375)
+  for (i in 1:2) { for (j in 1:3) { grid[i, j] ~ dnorm(centre[i, j], 1) } }
+  corner ~ dnorm(grid[1, 2], 100)
+  own ~ dnorm(first + second / 2, 4)
+  y ~ dnorm(own, 1)
+}"""
+STAN_END = """data { array[1] real y; matrix[2, 3] grid; int n; }
+parameters { vector[2] v; real u; }
+model { v[1] ~ normal(-0.8, 1.3); v[2] ~ std_normal(); u ~ normal(v[1], 0.5); y ~ normal(u, 0.5); }
+generated quantities { matrix[2, 3] copy = grid; array[n] real one = rep_array(u, n); }
+"""
+
+
+@pytest.fixture(scope="session")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("a folder's name")
+    for name, text in (("end.bug", BUGS_END), ("middle.bug", BUGS_MIDDLE), ("end.stan", STAN_END)):
+        (folder / f"my {name}").write_text(text, newline="\r\n")
+    return folder
+
+
+def left_end(engine, folder):
+    need(engine)
+    prior = {"a": exact.LEFT_PRIOR}
+    if engine in ("cmdstan", "pystan"):
+        data, links = {"y": [0.5], "grid": GRID, "n": 1.0}, {"v[1]": "a", "u": "u_left"}
+        options = {"monitor": ["copy", "one"], "backend": engine}
+        return Stan("left", folder / "my end.stan", data, links=links, prior_marginal=prior, **options)
+    return (Jags if engine == "jags" else Nimble)(
+        "left",
+        folder / "my end.bug",
+        END_DATA,
+        links={"v[1]": "a", "u.left": "u_left"},
+        prior_marginal=prior,
+        monitor=["copy", "gappy", "half.normal", "total"],
+        thin=4,
+    )
+
+
+ENGINES = [
+    pytest.param(name, marks=pytest.mark.xdist_group(name))
+    for name in ("jags", "nimble", "cmdstan", "pystan")
+]
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_an_unmodified_program_melds_to_the_exact_answer(engine, folder):
+    _, middle, right = exact.submodels()
+    fit = sample(Chain(left_end(engine, folder), middle, right), POOLS["log"][0])
+    assert agrees(melded_statistics(fit), melded_answers(POOLS["log"][1]))
+    assert not agrees(melded_statistics(fit), melded_answers(POOLS["poe"][1]))
+    np.testing.assert_array_equal(fit.draws("left.copy")[0], GRID)  # Not scrambled by columns.
+    if engine in ("cmdstan", "pystan"):
+        assert fit.draws("left.one").shape[1:] == (1,)
+    else:
+        v, gappy = fit.draws("left.v"), fit.draws("left.gappy")
+        assert v[:, 1].min() > 0 > v[:, 2].max() and fit.draws("left.half.normal").min() > 0
+        np.testing.assert_allclose(fit.draws("left.total"), v.sum(axis=1))
+        assert np.all(gappy[:, 0] == 3) and gappy[:, 1].mean() == pytest.approx(7, abs=0.01)
+    assert len(list(folder.iterdir())) == 3  # Nothing was written beside the user's files.
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_the_seed_reaches_the_engine(engine, folder):
+    first, other, again = (
+        sample(left_end(engine, folder), seed=seed, **SHORT)["posterior"]["a"].values
+        for seed in (1, 2, 1)
+    )
+    np.testing.assert_array_equal(first, again)
+    assert not np.array_equal(first, other) and not np.array_equal(first[0], first[1])
+
+
+@pytest.mark.xdist_group("nimble")
+def test_nimble_as_the_middle_submodel(folder):
+    need("nimble")
+    left, _, right = exact.submodels()
+    rng = np.random.default_rng(0)
+    # A matrix link rides along with the right end, to show that it reaches its nodes in order.
+    draws = sample(right).draws("b")
+    stored = {"b": draws, "grid": GRID + rng.normal(0, 1e-3, (len(draws), 2, 3))}
+    program = Nimble(
+        "middle",
+        folder / "my middle.bug",
+        {"y": 0.9, "centre": GRID},
+        links={"first": "a", "second": "b", "grid": "grid", "own": "v"},
+        monitor=["corner"],
+    )
+    chain = Chain(left, program, melding.Draws("right", stored))
+    fit = sample(chain, melding.LogPool(0.3, 1, 1), draws=1500)
+    assert agrees(melded_statistics(fit), melded_answers(exact.P1**0.3 * exact.P2 * exact.P3))
+    assert not agrees(melded_statistics(fit), melded_answers(exact.P1**2 * exact.P2 * exact.P3))
+    assert fit.draws("middle.corner").mean() == pytest.approx(GRID[0, 1], abs=0.01)
+
+
+@pytest.mark.xdist_group("jags")
+def test_r_runs_in_spawned_workers_and_refuses_forked_ones(folder):
+    model = left_end("jags", folder)
+    here = sample(model, **SHORT)  # R is now running in this process.
+    assert sample(model, workers=2, **SHORT)["posterior"].equals(here["posterior"])
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as forked,
+        pytest.raises(EngineError, match="R does not survive a fork"),
+    ):
+        sample(model, workers=forked, **SHORT)
+
+
+@pytest.mark.xdist_group("jags")
+def test_latent_counts_need_initial_values(tmp_path):
+    need("jags")
+    path = tmp_path / "counts.bug"
+    path.write_text("model {\n  n ~ dpois(5)\n  caught ~ dbin(0.5, n)\n}")
+    with pytest.raises(EngineError, match=r"line 3 .*inconsistent with parents.*`initial`"):
+        sample(Jags("counts", path, {"caught": 9}, links={"n": "n"}), **SHORT)
+    fit = sample(Jags("counts", path, {"caught": 9}, links={"n": "n"}, initial={"n": 12}))
+    assert agrees({"n": fit["posterior"]["n"].values}, {"n": 9 + stats.poisson(2.5).mean()})
+
+
+@pytest.mark.parametrize("engine", ENGINES[:2])
+@pytest.mark.parametrize(
+    ("statement", "words"),
+    [("b ~ dnonsense(1)", "dnonsense"), ("b ~ dnorm(0, 1))", "syntax error|unexpected")],
+)
+def test_a_bad_bugs_file_names_the_line_in_the_engines_words(engine, statement, words, tmp_path):
+    need(engine)
+    path = tmp_path / "bad.bug"
+    path.write_text(f"# A comment\nmodel {{\n  a ~ dnorm(0, 1)\n  {statement}\n}}")
+    with pytest.raises(EngineError, match=rf"bad\.bug, line 4 .*says: .*({words})") as caught:
+        sample((Jags if engine == "jags" else Nimble)("bad", path, links={"a": "a"}), **SHORT)
+    assert len(str(caught.value)) < 800
+
+
+@pytest.mark.parametrize("engine", ENGINES[2:])
+def test_stan_errors_keep_stans_words(engine, folder, tmp_path):
+    need(engine)
+    path = tmp_path / "bad.stan"
+    path.write_text("parameters { real a; }\nmodel { a ~ normal(0, nothing); }")
+    with pytest.raises(EngineError, match=r"bad\.stan: Stan says: .*line 2.*nothing"):
+        sample(Stan("bad", path, links={"a": "a"}, backend=engine), **SHORT)
+    data = {"y": [0.5], "n": 1}
+    with pytest.raises(EngineError, match=r"Stan says: .*variable name=grid") as caught:
+        sample(Stan("left", folder / "my end.stan", data, links={"u": "a"}, backend=engine), **SHORT)
+    assert len(str(caught.value)) < 800
+
+
+def test_stan_refuses_missing_data(folder):
+    with pytest.raises(melding.MeldingError, match="'y' for 'left' has missing values"):
+        Stan("left", folder / "my end.stan", {"y": [np.nan]}, links={"u": "a"})
+
+
+def test_a_data_block_is_refused_for_nimble_with_its_line():
+    with pytest.raises(EngineError, match=r"line 2: NIMBLE has no data block"):
+        bugs.for_nimble("# Setup\ndata { n <- 2 }\nmodel { a ~ dnorm(0, n) }", Path("x.bug"))
+
+
+def test_an_absent_engine_says_how_to_install_it(folder, monkeypatch):
+    monkeypatch.setenv("PATH", str(folder))
+    monkeypatch.delenv("R_HOME", raising=False)
+    with pytest.raises(EngineError, match=r"jags is not installed; .*make engines"):
+        sample(Jags("left", folder / "my end.bug", END_DATA, links={"v[1]": "a"}))
