@@ -16,10 +16,44 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from .density import importable
 from .fingerprint import fingerprint
 from .storage import cache_home, write_text
+
+
+@intrinsic
+def borrowed(typing_context: Any, kind: Any) -> Any:
+    """The same value, with its arrays outside numba's reference counting.
+
+    Counting references to every view costs more than a cheap density does. This is safe for the
+    arguments of a call from Python, which holds them until the call returns.
+    """
+
+    def strip(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+        if isinstance(kind, numba.types.Array):
+            array = context.make_array(kind)(context, builder, value)
+            array.meminfo = array.meminfo.type(None)
+            return array._getvalue()
+        if isinstance(kind, numba.types.BaseTuple):
+            parts = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
+            return context.make_tuple(builder, kind, [strip(context, builder, *p) for p in parts])
+        context.nrt.incref(builder, kind, value)
+        return value
+
+    return kind(kind), lambda context, builder, _, values: strip(context, builder, kind, values[0])
+
+
+@intrinsic
+def pointer(typing_context: Any, buffer: Any, offset: Any) -> Any:
+    """The address of an element, from which `carray` makes a view without any checks."""
+
+    def address(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.gep(context.make_array(buffer)(context, builder, values[0]).data, values[1:])
+
+    return numba.types.CPointer(buffer.dtype)(buffer, offset), address
 
 
 def define(source: str, functions: tuple[Any, ...], **names: Any) -> Callable[..., Any]:
@@ -40,7 +74,9 @@ def compile_source(source: str, functions: tuple[Any, ...], signature: Any) -> C
 
 
 def _namespace(functions: tuple[Any, ...]) -> dict[str, Any]:
-    return {"np": np} | {f"f{i}": function for i, function in enumerate(functions)}
+    return {"np": np, "borrowed": borrowed, "pointer": pointer, "carray": numba.carray} | {
+        f"f{i}": function for i, function in enumerate(functions)
+    }
 
 
 def _compile_on_disk(source: str, functions: tuple[Any, ...], signature: Any) -> Any:

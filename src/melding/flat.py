@@ -77,14 +77,15 @@ def run(loop: Callable[..., Any], flats: Sequence[Flat], *arguments: Any) -> Any
         kinds += [types.FunctionType(signature), *_ARGUMENTS[2:]]
     kinds += map(typeof, arguments)
     names = [f"a{i}" for i in range(len(kinds))]
-    triples = [f"({', '.join(names[3 * i : 3 * i + 3])})" for i in range(len(flats))]
-    passed = ", ".join(triples + names[3 * len(flats) :])
+    values = [f"borrowed({name})" for name in names]
+    triples = [f"({', '.join(values[3 * i : 3 * i + 3])})" for i in range(len(flats))]
+    passed = ", ".join(triples + values[3 * len(flats) :])
     source = f"def generated({', '.join(names)}):\n    return f0({passed})\n"
     entry = compile_source(source, (loop,), tuple(kinds))
     return entry(*(part for flat in flats for part in flat), *arguments)
 
 
-@register_jitable
+@register_jitable(forceinline=True)
 def call(flat: Any, x: Array, unit: int) -> Any:
     return flat[0](x, unit, flat[1], flat[2])
 
@@ -172,10 +173,11 @@ class _Writer:
     def view(self, buffer: str, start: int, shape: tuple[int, ...]) -> str:
         if not shape:
             return f"{buffer}[{self.integer(start)}]"
-        part = f"{buffer}[{self.integer(start)}:{self.integer(start + int(np.prod(shape)))}]"
-        if len(shape) == 1:
-            return part
-        return f"{part}.reshape(({', '.join(map(self.integer, shape))}))"
+        if self.compiled:
+            lengths = "".join(self.integer(length) + ", " for length in shape)
+            return f"carray(pointer({buffer}, {self.integer(start)}), ({lengths}))"
+        part = f"{buffer}[{start}:{start + int(np.prod(shape))}]"
+        return part if len(shape) == 1 else f"{part}.reshape({shape})"
 
     def constant(self, value: Any) -> str:
         if not self.compiled:
@@ -189,7 +191,7 @@ class _Writer:
         buffer.extend(array.ravel().tolist())
         return self.view(name, start, array.shape)
 
-    def argument(self, argument: Argument, unit: str) -> str:
+    def argument(self, argument: Argument, unit: str, per_unit: bool) -> str:
         if argument is None:
             return unit
         if isinstance(argument, Constant):
@@ -200,13 +202,17 @@ class _Writer:
             return f"np.concatenate(({parts}))"
         support = self.layout.supports[argument]
         view = self.view("x", self.layout.slots[argument].start, support.shape)
-        if isinstance(support, Integer):
-            return f"{view}.astype(np.int64)" if support.shape else f"int({view})"
-        return view
+        if isinstance(support, Integer) and not support.shape:
+            return f"int({view})"
+        # Converting every unit's integers for each unit would make a sweep quadratic.
+        return f"{view}.astype(np.int64)" if isinstance(support, Integer) and not per_unit else view
 
     def call(self, density: Density, unit: str) -> str:
         self.functions.append(density.function)
-        filled = {key: self.argument(value, unit) for key, value in density.arguments.items()}
+        filled = {
+            key: self.argument(value, unit, density.per_unit)
+            for key, value in density.arguments.items()
+        }
         # Keywords are argument names or checked identifiers, never free text.
         passed = ", ".join(f"{key}={value}" for key, value in filled.items())
         return f"f{len(self.functions) - 1}({passed})"

@@ -121,8 +121,9 @@ class _State:
         slots = [np.reshape(self.layout.slots[name], (units, -1)) for name in names]
         possible = [np.flatnonzero(column > -np.inf) for column in log_weights.T]
         return sweep.Side(
-            draws=np.ascontiguousarray(np.concatenate(columns, axis=2), float),
-            log_weights=np.ascontiguousarray(log_weights.T),
+            draws=np.ascontiguousarray(
+                np.concatenate([*columns, log_weights.T[..., None]], axis=2), float
+            ),
             slots=np.concatenate(slots, axis=1).astype(np.int64),
             by_unit=bool(side.units),
             index=np.array([self.rng.choice(draws) for draws in possible], np.int64),
@@ -132,7 +133,7 @@ class _State:
     def _place(self) -> float:
         """Fill `x` from the state, and return the log Jacobian."""
         for side in self.sides.values():
-            self.x[side.slots] = side.draws[np.arange(len(side.index)), side.index]
+            self.x[side.slots] = side.draws[np.arange(len(side.index)), side.index, :-1]
         return kernels.constrain(self.z, self.own.bounds, self.x)
 
     def start(self) -> None:

@@ -114,7 +114,8 @@ class Submodel(Model):
         units: The number of units, along every variable's first axis, if they are independent
             in the subposterior. A neighbour then proposes them one at a time.
         unit_log_density: The terms of `log_density` that involve the links of one `unit`. It
-            makes a sweep over a neighbour's units cost linear time.
+            makes a sweep over a neighbour's units cost linear time. Integer arrays reach it as
+            floats.
         thin: Sweeps for each draw of this submodel's stage, on top of `sample`'s own `thin`.
         rename: The names that variables have in the chain, where those differ.
     """

@@ -17,8 +17,9 @@ from .supports import Array
 class Side(NamedTuple):
     """A neighbour's stored draws. Without independent units, the whole draw is one unit."""
 
-    draws: Array  # (unit, draw, element)
-    log_weights: Array  # (unit, draw): the factors that involve this side alone.
+    # (unit, draw, element). The last element is a log weight: the factors that involve this side
+    # alone. It sits beside the values so that a proposal reads one place in memory.
+    draws: Array
     slots: Array  # (unit, element): where the elements stand in `x`.
     by_unit: bool
     index: Array  # (unit,): the draws now in use.
@@ -27,25 +28,30 @@ class Side(NamedTuple):
 
 def no_side() -> Side:
     whole = np.zeros(0, np.int64)
-    draws = np.zeros((0, 1, 0))
-    return Side(draws, np.zeros((0, 1)), whole.reshape(0, 0), False, whole, whole.copy())
+    return Side(np.zeros((0, 1, 1)), whole.reshape(0, 0), False, whole, whole.copy())
 
 
-@register_jitable
-def place(side: Any, unit: int, draw: int, x: Array) -> None:
+@register_jitable(forceinline=True)
+def place(side: Any, unit: int, draw: int, x: Array) -> bool:
+    """Put a stored draw into `x`, and say whether that changed anything."""
+    changed = False
     for element in range(side.slots.shape[1]):
+        changed |= x[side.slots[unit, element]] != side.draws[unit, draw, element]
         x[side.slots[unit, element]] = side.draws[unit, draw, element]
+    return changed
 
 
-@register_jitable
-def _propose(target: Any, x: Array, side: Any, unit: int, now: float, rng: Any) -> float:
-    current, proposed = side.index[unit], int(rng.random() * side.draws.shape[1])
-    if side.log_weights[unit, proposed] == -np.inf:
+@register_jitable(forceinline=True)
+def _propose(
+    target: Any, x: Array, side: Any, unit: int, proposed: int, now: float, threshold: float
+) -> float:
+    current = side.index[unit]
+    if threshold == np.inf:
         return now
-    place(side, unit, proposed, x)
-    new = call(target, x, unit if side.by_unit else WHOLE)
-    reweighting = side.log_weights[unit, proposed] - side.log_weights[unit, current]
-    if np.log(rng.random()) < new - now + reweighting:
+    new = (
+        call(target, x, unit if side.by_unit else WHOLE) if place(side, unit, proposed, x) else now
+    )
+    if new - now > threshold:
         side.index[unit] = proposed
         side.accepted[unit] += 1
         return new
@@ -54,19 +60,36 @@ def _propose(target: Any, x: Array, side: Any, unit: int, now: float, rng: Any) 
 
 
 @register_jitable
+def _pick(side: Any, rng: Any) -> tuple[Array, Array]:
+    """A draw for each unit, and the log ratio that it must beat."""
+    proposed, thresholds = np.empty(len(side.index), np.int64), np.empty(len(side.index))
+    for unit in range(len(proposed)):
+        proposed[unit] = int(rng.random() * side.draws.shape[1])
+        thresholds[unit] = -rng.standard_exponential()
+    # Reading all the weights in one pass lets the processor fetch these draws side by side.
+    for unit in range(len(proposed)):
+        thresholds[unit] -= (
+            side.draws[unit, proposed[unit], -1] - side.draws[unit, side.index[unit], -1]
+        )
+    return proposed, thresholds
+
+
+@register_jitable
 def update_links(target: Any, x: Array, now: float, left: Any, right: Any, rng: Any) -> float:
     """Propose a stored draw for every unit of both sides. `now` is the target's whole value."""
-    units = max(len(left.index) * left.by_unit, len(right.index) * right.by_unit)
-    for unit in range(units):
-        part = call(target, x, unit)
-        for side in (left, right):
-            if side.by_unit:
-                part = _propose(target, x, side, unit, part, rng)
-    if units:
+    (lefts, left_bars), (rights, right_bars) = _pick(left, rng), _pick(right, rng)
+    if left.by_unit or right.by_unit:
+        for unit in range(len(lefts) if left.by_unit else len(rights)):
+            part = call(target, x, unit)
+            if left.by_unit:
+                part = _propose(target, x, left, unit, lefts[unit], part, left_bars[unit])
+            if right.by_unit:
+                _propose(target, x, right, unit, rights[unit], part, right_bars[unit])
         now = call(target, x, WHOLE)
-    for side in (left, right):
-        if not side.by_unit and side.draws.shape[1] > 1:
-            now = _propose(target, x, side, 0, now, rng)
+    if len(lefts) and not left.by_unit:
+        now = _propose(target, x, left, 0, lefts[0], now, left_bars[0])
+    if len(rights) and not right.by_unit:
+        now = _propose(target, x, right, 0, rights[0], now, right_bars[0])
     return now
 
 
@@ -91,7 +114,8 @@ def sweeps(
     for draw in range(count):
         gain = (draw + 4) ** -0.6 if kernel.adapting else 0.0
         for _ in range(thin):
-            now = update_links(target, x, now, left, right, rng)
+            if len(left.index) or len(right.index):
+                now = update_links(target, x, now, left, right, rng)
             if z.size:
                 now = update_own(target, gradient, x, z, now, kernel, gain, rng)
         points[draw], lefts[draw], rights[draw] = z, left.index, right.index
@@ -104,7 +128,7 @@ def probe(target: Any, x: Array, side: Any, draws: Array) -> Array:
     out = np.full((len(side.index), len(draws)), -np.inf)
     for unit in range(len(side.index)):
         for column in range(len(draws)):
-            log_weight = side.log_weights[unit, draws[column]]
+            log_weight = side.draws[unit, draws[column], -1]
             if log_weight > -np.inf:
                 place(side, unit, draws[column], x)
                 out[unit, column] = log_weight + call(target, x, unit if side.by_unit else WHOLE)

@@ -5,9 +5,8 @@ from collections.abc import Iterable, Mapping
 from melding.engines.installed import require
 from melding.engines.stan import default_backend
 
+from .cli import ENGINES
 from .results import chosen
-
-ENGINES = ("python", "jags", "nimble", "stan", "paper")
 
 
 def assign(

@@ -72,7 +72,9 @@ def left_end(engine, folder):
     if engine in ("cmdstan", "pystan"):
         data, links = {"y": [0.5], "grid": GRID, "n": 1.0}, {"v[1]": "a", "u": "u_left"}
         options = {"monitor": ["copy", "one"], "backend": engine}
-        return Stan("left", folder / "my end.stan", data, links=links, prior_marginal=prior, **options)
+        return Stan(
+            "left", folder / "my end.stan", data, links=links, prior_marginal=prior, **options
+        )
     return (Jags if engine == "jags" else Nimble)(
         "left",
         folder / "my end.bug",
@@ -185,7 +187,9 @@ def test_stan_errors_keep_stans_words(engine, folder, tmp_path):
         sample(Stan("bad", path, links={"a": "a"}, backend=engine), **SHORT)
     data = {"y": [0.5], "n": 1}
     with pytest.raises(EngineError, match=r"Stan says: .*variable name=grid") as caught:
-        sample(Stan("left", folder / "my end.stan", data, links={"u": "a"}, backend=engine), **SHORT)
+        sample(
+            Stan("left", folder / "my end.stan", data, links={"u": "a"}, backend=engine), **SHORT
+        )
     assert len(str(caught.value)) < 800
 
 

@@ -48,8 +48,8 @@ def test_plain_python_and_compiled_loops_give_the_same_draws():
 
 
 def test_a_sampler_that_accepts_every_stored_draw_fails(monkeypatch):
-    def accept_all(target, x, side, unit, now, rng):
-        side.index[unit] = rng.integers(side.draws.shape[1])
+    def accept_all(target, x, side, unit, proposed, now, threshold):
+        side.index[unit] = proposed
         melding.sweep.place(side, unit, side.index[unit], x)
         return melding.flat.call(target, x, -1)
 

@@ -1,6 +1,7 @@
 """Stan, through cmdstanpy where CmdStan is installed and otherwise through PyStan."""
 
 import contextlib
+import functools
 import io
 import logging
 import os
@@ -148,15 +149,17 @@ class Stan(Program):
         }
 
 
+@functools.cache
+def _pystan_thread(process: int) -> ThreadPoolExecutor:
+    """PyStan starts an event loop, which Jupyter's own thread cannot do. It must always be the
+    same other thread, as Stan keeps its memory with the thread that loaded the model."""
+    return ThreadPoolExecutor(1)
+
+
 def _quietly(function: Any, *arguments: Any, **options: Any) -> Any:
-    """PyStan prints its progress, and starts an event loop, which Jupyter's thread cannot."""
     sink = io.StringIO()
-    with (
-        contextlib.redirect_stdout(sink),
-        contextlib.redirect_stderr(sink),
-        ThreadPoolExecutor(1) as thread,
-    ):
-        return thread.submit(function, *arguments, **options).result()
+    with contextlib.redirect_stdout(sink), contextlib.redirect_stderr(sink):
+        return _pystan_thread(os.getpid()).submit(function, *arguments, **options).result()
 
 
 def _with_includes(source: str, folder: Path, depth: int = 0) -> str:

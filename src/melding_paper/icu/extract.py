@@ -2,8 +2,10 @@
 
 import json
 import tempfile
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,18 +35,50 @@ def extract(source: str | Path, variant: Variant, rules: Rules | None = PAPERS_R
 
     Without `rules`, every stay that has an arterial P/F value is kept.
     """
+    return extract_each(source, [variant], rules)[0]
+
+
+def extract_each(
+    source: str | Path, variants: Sequence[Variant], rules: Rules | None = PAPERS_RULES
+) -> list[Cohort]:
+    """A cohort for each variant. A step runs again only if an option that it reads has changed."""
     limits = {name: float(value) for name, value in asdict(rules or PAPERS_RULES).items()}
     for name, value in limits.items():
         if not value >= 0 or (name == "min_overlap" and value >= 1):
             expected = "from 0 to below 1" if name == "min_overlap" else "of at least 0"
             raise MeldingError(f"{_option(name)}: expected a number {expected}; found {value:g}")
-    switches = {name: getattr(variant, name) for name in SQL_SWITCHES}
-    given = {"options": pd.DataFrame([switches | limits])}
-    with database.connect(source) as tables:
-        pf, fluids = (_typed(tables.query(sql(step), given)) for step in ("blood_gases", "fluids"))
-        long = tables.query(sql("baseline"), given).astype({ID: "int64", "value": float})
-        flags = tables.query(sql("selection"), given | {"pf": pf, "fluids": fluids})
+    done: dict[tuple[Any, ...], pd.DataFrame] = {}
 
+    def step(name: str, options: dict[str, Any], **earlier: pd.DataFrame) -> pd.DataFrame:
+        read = [value for option, value in options.items() if f"options.{option}" in sql(name)]
+        key = (name, *read, *map(id, earlier.values()))
+        if key not in done:
+            result = tables.query(sql(name), {"options": pd.DataFrame([options]), **earlier})
+            done[key] = _typed(result) if "time" in result else result
+        return done[key]
+
+    cohorts = []
+    with database.connect(source) as tables:
+        for variant in variants:
+            options = {name: getattr(variant, name) for name in SQL_SWITCHES} | limits
+            pf, fluids = step("blood_gases", options), step("fluids", options)
+            flags = step("selection", options, pf=pf, fluids=fluids)
+            cohorts.append(_select(pf, fluids, step("baseline", options), flags, variant, rules))
+    if not database.is_address(source) and (marker := Path(source) / simulate.TRUTH_FILE).exists():
+        truth = json.loads(marker.read_text())
+        return [replace(c, simulated=True, origin=SIMULATED_NOTE, truth=truth) for c in cohorts]
+    return cohorts
+
+
+def _select(
+    pf: pd.DataFrame,
+    fluids: pd.DataFrame,
+    long: pd.DataFrame,
+    flags: pd.DataFrame,
+    variant: Variant,
+    rules: Rules | None,
+) -> Cohort:
+    long = long.astype({ID: "int64", "value": float})
     criteria = {"has_pf": "Has an arterial P/F value"} | (rules.criteria() if rules else {})
     passed = flags[list(criteria)].astype(bool).cummin(axis=1)
     attrition = pd.DataFrame(
@@ -56,7 +90,7 @@ def extract(source: str | Path, variant: Variant, rules: Rules | None = PAPERS_R
     baseline = baseline.rename_axis(columns=None).dropna(axis=1)
     if not variant.potassium:
         baseline = baseline.drop(columns="potassium", errors="ignore")
-    cohort = Cohort(
+    return Cohort(
         pf[pf[ID].isin(ids)].reset_index(drop=True),
         fluids.loc[fluids[ID].isin(ids), [ID, "time", "cumulative_litres"]].reset_index(drop=True),
         baseline.reset_index(),
@@ -64,11 +98,6 @@ def extract(source: str | Path, variant: Variant, rules: Rules | None = PAPERS_R
         origin="ICU data: real, from the named copy of MIMIC-III.",
         variant=variant.name,
     )
-    if not database.is_address(source) and (marker := Path(source) / simulate.TRUTH_FILE).exists():
-        cohort = replace(
-            cohort, simulated=True, origin=SIMULATED_NOTE, truth=json.loads(marker.read_text())
-        )
-    return cohort
 
 
 def _typed(table: pd.DataFrame) -> pd.DataFrame:

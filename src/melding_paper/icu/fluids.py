@@ -19,7 +19,7 @@ from .cohort import Stay
 
 SLOPE_SHAPE, SLOPE_RATE = 1.53, 0.24
 START_MEAN, START_SD = 1.61, 0.47  # Of the log of the value at admission.
-BREAK_SHAPE, NOISE_SD = 5.0, 5.0
+BREAK_SHAPE, NOISE_SD = 5, 5.0
 LINKS = ("slope_before", "slope_after", "breakpoint")
 CELLS, TAIL = 96, 8.0
 _LOG_CONSTANT = float(

@@ -10,9 +10,10 @@ from numba import njit
 from melding.supports import Array
 
 
-@njit(cache=True)
-def log_rate(
+@njit(cache=True, forceinline=True)
+def log_likelihood(
     time: float,
+    event: int,
     gamma: float,
     linear: float,
     alpha: float,
@@ -20,8 +21,16 @@ def log_rate(
     after: float,
     breakpoint: float,
 ) -> float:
-    slope = before if time < breakpoint else after
-    return np.log(gamma) + (gamma - 1) * np.log(time) + linear + alpha * slope
+    """The log hazard if there is an event, minus the cumulative hazard."""
+    log_power = gamma * np.log(time)
+    log_scale = linear + alpha * (before if time < breakpoint else after)
+    total = np.exp(log_scale + log_power)
+    if time >= breakpoint:  # Until the breakpoint, swap the later rate for the earlier.
+        log_first = gamma * np.log(breakpoint)
+        total = total - np.exp(log_scale + log_first) + np.exp(linear + alpha * before + log_first)
+    if not total < np.inf:  # Overflow can leave a NaN.
+        return -np.inf
+    return np.log(gamma / time) + log_power + log_scale - total if event else -total
 
 
 @njit(cache=True)
@@ -34,11 +43,7 @@ def cumulative(
     after: float,
     breakpoint: float,
 ) -> float:
-    first = min(time, breakpoint) ** gamma
-    total = np.exp(linear + alpha * before) * first
-    if time > breakpoint:
-        total += np.exp(linear + alpha * after) * (time**gamma - first)
-    return total if total < np.inf else np.inf  # Overflow can leave a NaN.
+    return -log_likelihood(time, 0, gamma, linear, alpha, before, after, breakpoint)
 
 
 @njit(cache=True, error_model="numpy")

@@ -112,4 +112,4 @@ def joint_marginal(
     normals: Array,
 ) -> float:
     x = np.array((time[unit], slope_before[unit], slope_after[unit], breakpoint[unit]))
-    return normal_with_atom(x, event[unit], normals[unit])
+    return normal_with_atom(x, int(event[unit]), normals[unit])

@@ -136,7 +136,7 @@ def _gases(
 
 def _decoys(model: Patient) -> list[Patient]:
     """Stays that each break one selection rule, and one with no blood gas at all."""
-    end = model.pf_times[-1]
+    end = min(model.pf_times[-1], model.discharge)
 
     def gases(count: int, value: float = 450.0) -> dict[str, Array]:
         return {"pf_times": np.linspace(600, end, count).round(), "pf": np.full(count, value)}

@@ -43,9 +43,8 @@ class Spline:
             np.stack([self.basis(self.breaks[:-1], order) for order in range(4)], 1) / factorials
         )
         level = (THRESHOLD - self.mean) / self.sd
-        times = first_crossings(
-            np.ascontiguousarray(coefficients, float), taylor, self.breaks, level
-        )
+        cubics = coefficients @ taylor.reshape(-1, COEFFICIENTS).T
+        times = first_crossings(cubics.reshape(len(cubics), -1, 4), self.breaks, level)
         crossed = ~np.isnan(times)
         return {
             "time": np.where(crossed, times, self.stay.censor_time),
@@ -89,7 +88,7 @@ def _first_root(a: float, b: float, c: float, d: float, low: float, high: float)
                 left, right = (x, right) if value * at_left > 0 else (left, x)
                 newton = x - value / slope if slope else np.inf
                 previous, x = x, newton if left <= newton <= right else (left + right) / 2
-                if abs(x - previous) <= 1e-14 * high:
+                if abs(x - previous) <= 1e-12 * high:
                     break
             return x
         left, at_left = right, at_right
@@ -97,22 +96,18 @@ def _first_root(a: float, b: float, c: float, d: float, low: float, high: float)
 
 
 @njit(cache=True)
-def first_crossings(coefficients: Array, taylor: Array, breaks: Array, level: float) -> Array:
-    """`taylor` maps coefficients to the powers of each piece's cubic about its left end."""
-    times, cubic = np.full(len(coefficients), np.nan), np.empty(4)
+def first_crossings(cubics: Array, breaks: Array, level: float) -> Array:
+    """`cubics` has, for each draw and piece, the powers of the cubic about the piece's start."""
+    times = np.full(len(cubics), np.nan)
     for draw in range(len(times)):
-        for piece in range(len(taylor)):
-            start, end = breaks[piece], breaks[piece + 1]
-            if end > 0:
-                for power in range(4):
-                    cubic[power] = 0.0
-                    for k in range(COEFFICIENTS):
-                        cubic[power] += taylor[piece, power, k] * coefficients[draw, k]
-                root = _first_root(
-                    cubic[0] - level, cubic[1], cubic[2], cubic[3], max(0.0, -start), end - start
-                )
-                if not np.isnan(root):
-                    times[draw] = start + root
+        for piece in range(len(breaks) - 1):
+            start, width = breaks[piece], breaks[piece + 1] - breaks[piece]
+            a, b = cubics[draw, piece, 0] - level, cubics[draw, piece, 1]
+            c, d = cubics[draw, piece, 2], cubics[draw, piece, 3]
+            within_reach = abs(a) <= width * (abs(b) + width * (abs(c) + width * abs(d)))
+            if within_reach and start + width > 0:
+                times[draw] = start + _first_root(a, b, c, d, max(0.0, -start), width)
+                if not np.isnan(times[draw]):
                     break
     return times
 

@@ -55,7 +55,12 @@ class Analysis:
         self.versions = engine_choice.versions([engine, *self.engines.values()])
         self.cohort = require_stays(load(settings, variant)) if cohort is None else cohort
         self.stays = self.cohort.stays(variant)
-        self.covariates, self.notes = self.cohort.covariates(variant)
+        self.covariates, left_out = self.cohort.covariates(variant)
+        self.notes = [self.cohort.origin, *left_out, *filter(None, [variant.caution])]
+        if self.cohort.variant not in (None, variant.name):
+            self.notes.append(
+                f"The cohort was extracted under the '{self.cohort.variant}' variant."
+            )
         self.design = np.column_stack([np.ones(len(self.stays)), self.covariates])
         length = {"chains": 4, "draws": 1500} if settings.quick else {"chains": 5, "draws": 10_000}
         self.length = length | {"warmup": 1000, "seed": settings.seed}
@@ -104,10 +109,6 @@ class Analysis:
                 warnings.append(
                     f"Chains disagree by {gap:.0%} on the modes of stay {stay}'s breakpoint."
                 )
-        # The library knows stays by position; a reader knows them by id.
-        name_stay = partial(
-            re.sub, r"\[(\d+)", lambda match: f"[stay {self.stays[int(match[1])].id}"
-        )
         every = max(1, len(fit.draws(links[0])) // CURVE_DRAWS)
         return StageOne(
             {name: fit.draws(name) for name in links},
@@ -115,8 +116,13 @@ class Analysis:
             table,
             fit.attrs["seconds"],
             {model.name: model.engine},
-            [f"Stage one, {model.name}: {name_stay(text)}" for text in warnings],
+            [f"Stage one, {model.name}: {self._name_stays(text)}" for text in warnings],
         )
+
+    def _name_stays(self, warning: str) -> str:
+        """The library knows stays by position, and a reader by id."""
+        pattern = r"\b(?!theta)(\w+)\[(\d+)[^\]]*\]"
+        return re.sub(pattern, lambda m: f"{m[1]} of stay {self.stays[int(m[2])].id}", warning)
 
     def posterior(self, name: str) -> Posterior:
         return cache.cached(f"icu-{name}", self._key, partial(self._stage_two, name))
@@ -129,16 +135,12 @@ class Analysis:
         keep = [*survival.OWN, *((*EVENT_LINKS, *fluids.LINKS) if name == "poe" else ())]
         options: dict[str, Any] = self.length | {"workers": self.settings.workers, "keep": keep}
         posterior = results.sample(chain, pool, summarise=survival.OWN, relabel=_label, **options)
+        posterior.warnings = [self._name_stays(text) for text in posterior.warnings]
         return posterior.after(self.pf, self.fluids)
 
     def run(self, only: Collection[str] | None = None) -> Run:
         names = results.chosen("the posterior", only, POSTERIORS)
         cohort, variant = self.cohort, self.variant
-        notes = [cohort.origin, *self.notes, *filter(None, [variant.caution])]
-        if cohort.variant not in (None, variant.name):
-            notes.append(
-                f"The cohort was extracted under '{cohort.variant}', which fixed its SQL switches."
-            )
         options = {
             "quick": self.settings.quick,
             "stays": len(cohort),
@@ -152,7 +154,7 @@ class Analysis:
             cohort.hashes,
             options=options,
         )
-        result.notes, result.engine_versions = notes, self.versions
+        result.notes, result.engine_versions = self.notes, self.versions
         result.posteriors = {name: self.posterior(name) for name in names}
         return result
 

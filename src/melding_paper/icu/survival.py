@@ -61,11 +61,12 @@ def _linear(design: Array, unit: int, theta: Array) -> float:
 @njit(inline="always")
 def _stay(time: float, event: int, arguments: Any, first: float, last: float) -> float:
     """One stay's likelihood, and this submodel's prior on its fluid parameters."""
-    total = link_log_prior(*arguments[3:], first, last) - hazard.cumulative(time, *arguments)
-    return total + hazard.log_rate(time, *arguments) if event else total
+    gamma, linear, alpha, before, after, breakpoint = arguments
+    likelihood = hazard.log_likelihood(time, event, gamma, linear, alpha, before, after, breakpoint)
+    return likelihood + link_log_prior(before, after, breakpoint, first, last)
 
 
-@njit
+@njit(forceinline=True)
 def stay_log_density(
     unit: int,
     time: Array,

@@ -1,0 +1,1 @@
+"""What each difference between the paper, its authors' code and the corrected model does."""
