@@ -84,6 +84,7 @@ class _Block:
 
     layout: Layout
     settled: list[Term]
+    reads: set[str]
     tempered: bool  # Whether the merging submodel's factor involves them too.
     step: float
 
@@ -100,6 +101,9 @@ class _Cloud:
         self.stored, self.count, self.rng = stored, count, rng
         own_model = node.model.conditional({}, rng)
         self.entering = [Term(1, own_model.log_density), *node.terms]
+        self.entering_reads = set(own_model.parameters).union(
+            *(term.density.variables for term in node.terms)
+        )
         self.models: list[Conditional] = [own_model]
         self.values: Values = {}
         self.indices: dict[str, Array] = {}
@@ -140,7 +144,11 @@ class _Cloud:
             touching = [term for term in settled if changed & set(term.density.variables)]
             tempered = any(changed & set(term.density.variables) for term in self.entering)
             tempered |= bool(changed & set(self.own.supports))
-            blocks.append(_Block(layout, touching, tempered, 2.4 / np.sqrt(layout.size)))
+            reads = changed.union(*(term.density.variables for term in touching))
+            for model in self._derived_from(names).values():
+                reads |= set(model.parameters)
+            reads |= self.entering_reads if tempered else set()
+            blocks.append(_Block(layout, touching, reads, tempered, 2.4 / np.sqrt(layout.size)))
         return blocks
 
     def _derived_from(self, names: Sequence[str]) -> dict[str, Conditional]:
@@ -151,9 +159,9 @@ class _Cloud:
             if set(names) & set(function.variables)
         }
 
-    def _changed(self, change: Values, rows: Array) -> Values:
+    def _changed(self, change: Values, rows: Array, reads: set[str]) -> Values:
         """The particles in `rows` with some variables changed, and what follows from those."""
-        values = {name: draws[rows] for name, draws in self.values.items()} | change
+        values = {name: self.values[name][rows] for name in reads} | change
         for model in {id(m): m for m in self._derived_from(list(change)).values()}.values():
             values |= model.derive(values, len(rows))
         return values
@@ -161,8 +169,10 @@ class _Cloud:
     def _inside(self, values: Values, models: Sequence[Conditional]) -> Array:
         inside = np.ones(len(next(iter(values.values()))), bool)
         for model in models:
-            for name, support in model.parameters.items():
-                inside &= support.holds(values[name]).reshape(len(inside), -1).all(axis=1)
+            for name in model.parameters.keys() & values.keys():
+                inside &= (
+                    model.parameters[name].holds(values[name]).reshape(len(inside), -1).all(axis=1)
+                )
         return inside
 
     def _log_reference(self, values: Values) -> Array:
@@ -206,8 +216,10 @@ class _Cloud:
             side = self.stored[key]
             proposed = self.rng.integers(side.count, size=self.count)
             change = {name: draws[proposed] for name, draws in side.values.items()}
-            now = power * self._entering(self.values)
-            taken = self._accept(lambda v: power * self._entering(v), change, everyone, now, 0.0)
+            now, reads = power * self._entering(self.values), self.entering_reads
+            taken = self._accept(
+                lambda v: power * self._entering(v), change, everyone, reads, now, 0.0
+            )
             index[taken] = proposed[taken]
         for block in self.blocks:
             self._move_block(block, partial(self._log_target, block, power))
@@ -218,7 +230,8 @@ class _Cloud:
         points = layout.unconstrain(layout.pack(self.values, self.count), self.rng)
         centre, covariance = points.mean(axis=0), np.atleast_2d(np.cov(points.T))
         factor = np.linalg.cholesky(covariance + np.diag(1e-9 * np.diag(covariance) + 1e-300))
-        now, jacobians = log_target(self.values), layout.constrain(points)[1]
+        now = log_target({name: self.values[name] for name in block.reads})
+        jacobians = layout.constrain(points)[1]
         for independent in (True, False):
             noise = self.rng.standard_normal(points.shape)
             if independent:
@@ -231,7 +244,7 @@ class _Cloud:
             rows = np.flatnonzero(new_jacobians > -np.inf)
             log_ratios += new_jacobians - jacobians
             change = {name: draws[rows] for name, draws in change.items()}
-            taken = self._accept(log_target, change, rows, now, log_ratios[rows])
+            taken = self._accept(log_target, change, rows, block.reads, now, log_ratios[rows])
             points[taken], jacobians[taken] = proposals[taken], new_jacobians[taken]
         block.step *= np.exp(2 * (len(taken) / self.count - 0.3))
 
@@ -240,11 +253,12 @@ class _Cloud:
         log_target: Callable[[Values], Array],
         change: Values,
         rows: Array,
+        reads: set[str],
         now: Array,
         log_ratios: Array | float,
     ) -> Array:
         """Apply the Metropolis-Hastings rule to `rows`, update `now`, and say which moved."""
-        proposal = self._changed(change, rows)
+        proposal = self._changed(change, rows, reads)
         new = log_target(proposal)
         moved = np.log(self.rng.random(len(rows))) < new - now[rows] + log_ratios
         for name in (*change, *self._derived_from(list(change))):

@@ -163,7 +163,7 @@ def cohort(options: Namespace, settings: Settings) -> int:
     from melding.storage import replacing
 
     from . import icu
-    from .icu import figures
+    from .icu import stay_figures
     from .icu.extract import require_stays
 
     changes = {
@@ -177,7 +177,7 @@ def cohort(options: Namespace, settings: Settings) -> int:
     print(f"Variant: {variant.name}.\n{selected.origin}")
     selected.write(out)
     with replacing(out / "attrition.png") as scratch:
-        figures.flow_chart(selected).savefig(scratch, dpi=150)
+        stay_figures.flow_chart(selected).savefig(scratch, dpi=150)
     _show(selected.attrition, index=False)
     require_stays(selected, rules)
     print(f"Wrote {len(selected.pf)} P/F values in {len(selected)} stays to {out}.")

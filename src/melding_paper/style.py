@@ -47,9 +47,13 @@ def styled(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
 def canvas(height: float, alt: str, simulated: bool = False) -> Figure:
     """An empty figure. Its label is its alt text, and simulated data are announced on it."""
     figure = Figure((WIDTH, height), layout="constrained")
-    figure.set_label(f"Simulated data. {alt}" if simulated else alt)
-    if simulated:
-        figure.suptitle("SIMULATED DATA", x=0.005, ha="left", color=RED, weight="bold", size=9)
+    figure.set_label(alt)
+    return mark_simulated(figure) if simulated else figure
+
+
+def mark_simulated(figure: Figure) -> Figure:
+    figure.set_label(f"Simulated data. {figure.get_label()}")
+    figure.suptitle("SIMULATED DATA", x=0.005, ha="left", color=RED, weight="bold", size=9)
     return figure
 
 

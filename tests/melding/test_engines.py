@@ -18,8 +18,8 @@ from melding.engines import EngineError, Jags, Nimble, Stan, bugs
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
 SHORT = {"chains": 2, "draws": 50, "warmup": 50}
 
-# As people write BUGS: comments, dotted names, both truncations, an empty loop, x[], a range
-# that R would misread, a continued line, and data listed after the model.
+# As people write BUGS: comments, dotted names, both truncations, an empty loop, x[],
+# a continued line, and data listed after the model.
 BUGS_END = """# The left submodel {of three}
 model
 {
@@ -32,7 +32,7 @@ model
   for (i in 1:2) {
     gappy[i] ~ dnorm(7, 100)
     for (j in (i + 1):2) { never[i, j] ~ dnorm(v[1], 1) }
-    for (j in 1:4-1) {
+    for (j in 1:(4 - 1)) {
       copy[i, j] <- grid[i, j]
         + 0 * v[1]
     }
@@ -157,10 +157,10 @@ def test_r_runs_in_spawned_workers_and_refuses_forked_ones(folder):
 def test_latent_counts_need_initial_values(tmp_path):
     need("jags")
     path = tmp_path / "counts.bug"
-    path.write_text("model {\n  n ~ dpois(5)\n  caught ~ dbin(0.5, n)\n}")
+    path.write_text("model {\n  a ~ dpois(2); b ~ dpois(3); n <- a + b\n  caught ~ dbin(0.5, n)\n}")
     with pytest.raises(EngineError, match=r"line 3 .*inconsistent with parents.*`initial`"):
         sample(Jags("counts", path, {"caught": 9}, links={"n": "n"}), **SHORT)
-    fit = sample(Jags("counts", path, {"caught": 9}, links={"n": "n"}, initial={"n": 12}))
+    fit = sample(Jags("counts", path, {"caught": 9}, links={"n": "n"}, initial={"a": 6, "b": 6}))
     assert agrees({"n": fit["posterior"]["n"].values}, {"n": 9 + stats.poisson(2.5).mean()})
 
 

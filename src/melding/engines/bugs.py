@@ -69,28 +69,7 @@ def for_nimble(source: str, path: Path) -> str:
                 f"{text[: found.start(1)]}T({distribution},{suffix[1]}{text[end + suffix.end() :]}"
             )
     # R ends a statement at a line's end, so an operator that starts a line moves up.
-    text = re.sub(r"(\s*\n\s*)(<-|[-+*/~])", r" \2\1", text)
-    return _bracket_ranges(text)
-
-
-def _bracket_ranges(text: str) -> str:
-    """BUGS reads 1:n-1 as 1:(n-1), and R as (1:n)-1."""
-
-    def edge(colon: int, step: int) -> int:
-        stops = (p for p, d in _depths(text, colon, step) if d < 0 or (d == 0 and text[p] == ","))
-        return next(stops, colon + step)
-
-    def bracketed(part: str) -> str:
-        return f"({part})" if re.search(r"[-+*/]", part) else part
-
-    for count in range(text.count(":")):
-        colon = [match.start() for match in re.finditer(":", text)][count]
-        start, end = edge(colon, -1) + 1, edge(colon, 1)
-        if loop := re.match(rf"\s*{_NAME}\s+in\b", text[start:colon]):
-            start += loop.end()
-        low, high = bracketed(text[start:colon]), bracketed(text[colon + 1 : end])
-        text = f"{text[:start]}{low}:{high}{text[end:]}"
-    return text
+    return re.sub(r"(\s*\n\s*)(<-|[-+*/~])", r" \2\1", text)
 
 
 def _statement(name: str, operators: str) -> str:

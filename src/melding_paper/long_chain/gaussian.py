@@ -103,12 +103,14 @@ class GaussianChain:
 
     def elements(self, fit: melding.Fit) -> Array:
         """A fit's draws as (chain, draw, element), in the order of `exact`."""
-        return np.concatenate([np.atleast_3d(fit["posterior"][k]) for k in self.variables], axis=2)
+        kept = [name for name in self.variables if name in fit["posterior"]]
+        return np.concatenate([np.atleast_3d(fit["posterior"][k]) for k in kept], axis=2)
 
     def errors(self, fit: melding.Fit) -> Array:
         """The error of each element's estimated mean, in posterior standard deviations."""
         mean, covariance = self.exact()
-        return (self.elements(fit).mean(axis=(0, 1)) - mean) / np.sqrt(np.diag(covariance))
+        found = self.elements(fit).mean(axis=(0, 1))  # All elements, or just the links.
+        return (found - mean[: len(found)]) / np.sqrt(np.diag(covariance))[: len(found)]
 
 
 def simulate(length: int, seed: int = 0) -> GaussianChain:
