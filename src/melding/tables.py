@@ -217,7 +217,12 @@ def _first_data_row(path: Path, rows: list[list[str]], columns: Sequence[str]) -
     def is_data(row: list[str]) -> bool:
         filled = [cell for cell in row if cell.lower() not in _MISSING]
         numbers = sum(bool(_NUMBER.fullmatch(cell.replace("−", "-"))) for cell in filled)
-        return numbers > len(filled) / 2 or (numbers > 0 and len(filled) == len(rows[-1]) == 2)
+        mistyped = bool(filled) and all(cell[0].isdigit() for cell in filled)
+        return (
+            mistyped
+            or numbers > len(filled) / 2
+            or (numbers > 0 and len(filled) == len(rows[-1]) == 2)
+        )
 
     first = next((i for i, row in enumerate(rows) if is_data(row)), len(rows))
     # A row of numbers that leaves the corner empty is a header of years or positions.

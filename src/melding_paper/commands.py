@@ -3,6 +3,7 @@
 import sys
 import tempfile
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields, replace
@@ -193,8 +194,13 @@ def verify(options: Namespace, settings: Settings) -> int:
     write_table(out / "claims-notes.csv", ledger.table(notes=True)[["claim", "status", "note"]])
     print(*ledger.origins, sep="\n")
     for claim in ledger.claims:
-        if claim.status != "reproduced" and not claim.detail or claim.status == "failed":
-            print(f"{claim.status}: {claim.claim} {claim.note}")
+        if claim.status in ("differs", "failed"):
+            print(
+                f"{claim.status}: {claim.claim} {claim.note or f'Expected {claim.published}; found {claim.ours}.'}"
+            )
+    reasons = Counter(claim.note for claim in ledger.claims if claim.status == "not checked")
+    for reason, count in reasons.items():
+        print(f"not checked ({count}): {reason}")
     print(f"Wrote {out / 'claims.csv'}.\n{ledger.tally()}")
     return int(ledger.count("failed") > 0)
 

@@ -1,5 +1,6 @@
 """Each engine beside the Python one, on every submodel that it has a program for."""
 
+import os
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -8,10 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from scipy import stats
 
 import melding
 from melding.engines import Stan, status
 from melding.engines.installed import FIXES
+from melding.fit import elements
 
 from . import cache, icu, owls, style
 from .icu import fluids, programs, spline, survival
@@ -24,9 +27,18 @@ CHAINS, STAYS = 8, 2
 Case = tuple[str, Sequence[str], tuple[Any, ...], tuple[Any, ...]]
 
 
+def wanted() -> list[str]:
+    """The installed engines, or those of them that MELDING_ENGINES lists."""
+    named = os.environ.get("MELDING_ENGINES")
+    return [n for n in FIXES if (not named or n in named.split(",")) and status(n).version]
+
+
 def installed() -> pd.DataFrame:
-    rows = {name: status(name) for name in FIXES}
-    found = {name: s.version or f"not run: {s.fix}" for name, s in rows.items()}
+    found = {}
+    for name in FIXES:
+        version, fix = status(name)
+        reason = "MELDING_ENGINES leaves it out" if version else fix
+        found[name] = version if name in wanted() else f"not run: {reason}"
     return pd.Series(found, name="version").rename_axis("engine").to_frame()
 
 
@@ -68,14 +80,16 @@ def _stan_cases(
     yield "survival (simulated)", survival.OWN, analysis.melds.chain("fixed_both"), (stan,)
 
 
-def _chain_means(
+def _estimates(
     names: Sequence[str], model: Any, pool: Any = None, method: str = "parallel", **options: Any
 ) -> pd.DataFrame:
     fit = melding.sample(model, pool, method=method, keep=names, **options)
-    labelled = (
-        pair for name in names for pair in melding.fit.elements(name, fit["posterior"][name].values)
-    )
-    return pd.DataFrame({label: draws.mean(axis=1) for label, draws in labelled if np.ptp(draws)})
+    rows = {
+        label: {"mean": draws.mean(), "sd": draws.std(), "error": stats.sem(draws.mean(axis=1))}
+        for name in names
+        for label, draws in elements(name, fit["posterior"][name].values)
+    }
+    return pd.DataFrame.from_dict(rows, orient="index")
 
 
 def compare(
@@ -101,14 +115,14 @@ def compare(
         )
         tables = {}
         for label, names, python, other in cases:
-            ours = _chain_means(
+            ours = _estimates(
                 names, *python, **options | {"draws": 4 * draws, "seed": settings.seed + 1}
             )
-            theirs = _chain_means(names, *other, **options)
-            z = (theirs.mean() - ours.mean()) / np.hypot(theirs.sem(), ours.sem())
-            tables[label] = pd.DataFrame(
-                {"python": ours.mean(), "other": theirs.mean(), "z": z}
-            ).dropna()
+            theirs = _estimates(names, *other, **options)
+            table = ours[["sd"]].assign(python=ours["mean"], other=theirs["mean"])
+            table["error"] = np.hypot(ours.error, theirs.error)
+            table["z"] = (table.other - table.python) / table.error
+            tables[label] = table[table.sd > 1e-9]  # A stay that is always censored has one time.
         return (
             pd.concat(tables, names=["submodel", "parameter"]).reset_index().assign(engine=engine)
         )
@@ -121,11 +135,7 @@ def compare(
 
 
 def compare_installed(settings: Settings) -> pd.DataFrame:
-    tables = [
-        compare(name, settings, draws=300 if settings.quick else 1000)
-        for name in FIXES
-        if status(name).version
-    ]
+    tables = [compare(name, settings, draws=300 if settings.quick else 1000) for name in wanted()]
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 
 

@@ -125,8 +125,6 @@ def one_cohort(alpha: float, number: int, seed: int) -> pd.DataFrame:
 
 def run(settings: Settings, cohorts: int = COHORTS) -> pd.DataFrame:
     """Every cohort's results. Each is cached as it finishes, so an interrupted study resumes."""
-    if cohorts < 2:
-        raise melding.MeldingError(f"--cohorts: expected at least 2; found {cohorts}")
     cases = [(alpha, number, settings.seed) for number in range(cohorts) for alpha in ALPHAS]
     paths = {case: cache.folder() / f"audit-{fingerprint(case)}" for case in cases}
     found = {case: storage.load(path) for case, path in paths.items()}

@@ -33,7 +33,7 @@ class Claim:
         """`noise` is a quick run's Monte Carlo error. A miss within four of it decides nothing."""
         excess = abs(ours - float(self.published)) - float(self.tolerance)
         if 0 < excess < 4 * noise:
-            return replace(self, ours=ours, note="A quick run has too few draws to decide.")
+            return replace(self, ours=ours, note="a quick run has too few draws to decide")
         return self.judge(ours, excess <= 0)
 
     def unless(self, as_explained: bool, explanation: str) -> "Claim":

@@ -11,18 +11,18 @@ from ..results import Run
 from ..settings import Settings
 from .claim import Claim
 
-RESULTS, SURVIVAL = "ICU results", "ICU survival figure"
+RESULTS, SURVIVAL = "Section 5.6", "Figure 10"
 MELDED = icu.POSTERIORS[1:]
 CURVES = ("poe", "fixed_both")
 _BANDS = "The authors' code draws 10-90% quantiles of five-chain averages, which are far narrower."
 CLAIMS = {
     "stays": Claim("Stays in the cohort.", "Appendix I", 37.0, 0.0),
     "converged": Claim(
-        "Every ICU distribution converged (largest R-hat).", "ICU estimation", 1.0, 0.01
+        "Every ICU distribution converged (largest R-hat).", "Section 5.5", 1.0, 0.01
     ),
     "two modes": Claim(
         "Stay 29 has modes at an event and at censoring (chance of censoring).",
-        "ICU fits figure",
+        "Figure 7",
         "two modes",
         "0.01 to 0.99",
     ),
@@ -50,7 +50,7 @@ CLAIMS = {
     **{
         f"alpha {name}": Claim(
             f"{name}: nine quantiles of alpha (worst error over its tolerance).",
-            "ICU alpha figure",
+            "Figure 9",
             0.0,
             1.0,
         )
@@ -59,7 +59,7 @@ CLAIMS = {
     **{
         f"psi {name}": Claim(
             f"{name}: mean and sd of every survival parameter (worst error, in sds).",
-            "ICU density figure",
+            "Figure 8",
             0.0,
             0.1,
         )
@@ -79,22 +79,20 @@ CLAIMS = {
     },
 }
 BY_EYE = [
-    Claim(
-        "The spline and the broken line fit the two stays shown.", "ICU fits figure", "a good fit"
-    ),
+    Claim("The spline and the broken line fit the two stays shown.", "Figure 7", "a good fit"),
     Claim(
         "The fitted Beta follows the P/F submodel's prior draws.",
-        "First prior-fit figure",
+        "Figure 12",
         "a good fit",
     ),
     Claim(
         "The fitted Beta follows the survival submodel's prior draws.",
-        "Second prior-fit figure",
+        "Figure 13",
         "a good fit",
     ),
     Claim(
         "The normal mixture follows the survival submodel's prior draws.",
-        "Third prior-fit figure",
+        "Figure 14",
         "a good fit",
     ),
 ]

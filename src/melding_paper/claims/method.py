@@ -14,7 +14,7 @@ from ..long_chain import gaussian
 from ..settings import Settings
 from .claim import Claim
 
-POOLING_FIGURE = "Pooling figure"
+POOLING_FIGURE = "Figure 3"
 _LEAST_SQUARES = "Two parameters were fitted to three quantiles, and cannot meet all of them."
 
 
@@ -95,7 +95,7 @@ def _pools() -> Iterator[Claim]:
 
     claim = Claim(
         "Log-pool weights that sum to at least 1 give a proper prior.",
-        "Section on logarithmic pooling",
+        "Section 2.2.1",
         "proper",
         "none",
     )
@@ -112,7 +112,7 @@ def _pools() -> Iterator[Claim]:
 def _samplers(settings: Settings) -> Iterator[Claim]:
     problem = gaussian.simulate(3)
     sources = {
-        "parallel": "Section on the parallel sampler",
+        "parallel": "Section 3.1",
         "sequential": "Appendix B",
         "normal": "Appendix C",
     }
@@ -162,7 +162,7 @@ def _elicited_priors() -> Iterator[Claim]:
     ).max()
     yield Claim(
         "The prior's quantiles in the figure of alpha (worst error over its tolerance).",
-        "ICU alpha figure",
+        "Figure 9",
         0.0,
         1.0,
     ).measure(worst)

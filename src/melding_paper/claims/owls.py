@@ -9,7 +9,7 @@ from .. import owls, published
 from ..settings import Settings
 from .claim import Claim, quantile_noise
 
-FIGURE, RESULTS, MODEL = "Owl figure", "Owl results", "Owl model"
+FIGURE, RESULTS, MODEL = "Figure 5", "Section 4.7", "Section 4"
 LINKS = ["alpha_0", "alpha_2", "rho"]
 WORDS = {
     "data": Claim(
@@ -19,9 +19,7 @@ WORDS = {
         "identical numbers",
     ),
     "years": Claim("Years of data.", MODEL, 25.0, 0.0),
-    "converged": Claim(
-        "Every owl posterior converged (largest R-hat).", "Owl estimation", 1.0, 0.01
-    ),
+    "converged": Claim("Every owl posterior converged (largest R-hat).", "Section 4.6", 1.0, 0.01),
     "log": Claim(
         "The log pool equals the joint model (largest gap in a link's mean, in sds).",
         RESULTS,

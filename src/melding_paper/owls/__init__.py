@@ -1,8 +1,18 @@
 """The integrated population model for little owls (section 4 of the paper)."""
 
 from .data import OwlData, load
-from .models import integrated, submodels
+from .models import integrated, population_paths, submodels
 from .study import POSTERIORS, run
 from .variants import VARIANTS, Variant
 
-__all__ = ["POSTERIORS", "VARIANTS", "OwlData", "Variant", "integrated", "load", "run", "submodels"]
+__all__ = [
+    "POSTERIORS",
+    "VARIANTS",
+    "OwlData",
+    "Variant",
+    "integrated",
+    "load",
+    "population_paths",
+    "run",
+    "submodels",
+]

@@ -61,7 +61,7 @@ def load(settings: Settings | None = None) -> OwlData:
         return replace(read(folder), origin="Owl data: real, from the named data folder.")
     folder = download_folder()
     missing = {k: v for k, v in checksums().items() if not _is_intact(folder / k, v)}
-    reason = "downloads are forbidden" if settings.offline else _download(missing, folder)
+    reason = "this run made no download" if settings.offline else _download(missing, folder)
     if not missing or reason is None:
         return replace(read(folder), origin="Owl data: real, from the checksummed download.")
     origin = f"SIMULATED DATA: the real owl files are not here and {reason}."

@@ -1,0 +1,35 @@
+title: Chained Markov melding, replicated
+author: The melding developers
+copyright: "2026"
+only_build_toc_files: true
+bibtex_bibfiles: [paper/references.bib]
+
+execute:
+  execute_notebooks: cache
+  timeout: -1
+  stderr_output: error  # A warning in a cell fails the build.
+
+parse:
+  myst_enable_extensions: [dollarmath, substitution, colon_fence]
+
+launch_buttons:
+  notebook_interface: jupyterlab
+  colab_url: ""
+
+sphinx:
+  extra_extensions:
+    - sphinx-mathjax-offline
+    - sphinx.ext.autodoc
+    - sphinx.ext.napoleon
+    - melding_paper.book  # Supplies the numbers that pages write as {{ name }}.
+  config:
+    autodoc_member_order: bysource
+    autodoc_typehints: none
+    bibtex_reference_style: author_year
+    default_role: code
+    html_static_path: [paper/style]
+    html_css_files: [book.css]
+    myst_heading_anchors: 2
+    nb_execution_raise_on_error: true
+    nb_execution_show_tb: true
+    nb_render_markdown_format: myst
