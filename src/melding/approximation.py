@@ -44,7 +44,7 @@ def approximate_merge(
     """Replace each end's subposterior, and any power of its prior, by a normal."""
     powers = dict(node.powers)
     terms: list[Term] = []
-    fitted = {key: side for key, side in stored.items() if side.count > 1}
+    fitted = {key: side for key, side in stored.items() if side.size > 1}
     for key, side in fitted.items():
         scope = Scope(node.children[key].position, (node.link_to(key),))
         normal = side_normal(chain, scope, powers.pop(scope, 0), side, rng)
@@ -71,7 +71,7 @@ def side_normal(
         for name, draws in side.values.items()
     }
     marginal = chain.submodels[scope.position].marginal
-    prior = marginal and marginal.as_normal(supports)
+    prior = marginal.as_normal(supports) if marginal else None
     prior = prior or Normal.fit(draw_marginal(chain, scope, PRIOR_DRAWS, rng, supports))
     product = normal_product([(1, posterior), (power, prior)])
     if product is None:

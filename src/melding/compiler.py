@@ -38,7 +38,7 @@ def borrowed(typing_context: Any, kind: Any) -> Any:
             array.meminfo = array.meminfo.type(None)
             return array._getvalue()
         if isinstance(kind, numba.types.BaseTuple):
-            parts = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
+            parts = zip(kind.types, cgutils.unpack_tuple(builder, value), strict=True)
             return context.make_tuple(builder, kind, [strip(context, builder, *p) for p in parts])
         context.nrt.incref(builder, kind, value)
         return value

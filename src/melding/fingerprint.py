@@ -60,7 +60,7 @@ class _Describer(pickle.Pickler):
 
     def persistent_id(self, thing: Any) -> Any:
         if isinstance(thing, np.ndarray) and thing.dtype != object:
-            content = hashlib.sha256(np.ascontiguousarray(thing).view(np.uint8).ravel())
+            content = hashlib.sha256(np.ascontiguousarray(thing).view(np.uint8).ravel().data)
             return [str(thing.dtype), thing.shape, content.hexdigest()]
         if isinstance(thing, set | frozenset):
             return sorted(map(repr, thing))

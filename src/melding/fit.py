@@ -41,7 +41,7 @@ class Fit(xr.DataTree):
 
     def draws(self, name: str) -> Array:
         """One variable's draws, with the chains joined end to end."""
-        values = self._values(name)
+        values = self.chains(name)
         return values.reshape(-1, *values.shape[2:])
 
     def summary(self, names: Sequence[str] | None = None) -> pd.DataFrame:
@@ -55,7 +55,7 @@ class Fit(xr.DataTree):
         names = [names] if isinstance(names, str) else names
         rows = {}
         for name in names or map(str, self["posterior"].data_vars):
-            for label, draws in elements(name, self._values(name)):
+            for label, draws in elements(name, self.chains(name)):
                 ess_bulk, r_hat = mixing(draws)
                 varies, sd = np.ptp(draws) > 0, draws.std(ddof=1)
                 mcse = array_stats.mcse(draws) if varies else 0.0
@@ -94,7 +94,8 @@ class Fit(xr.DataTree):
             raise MeldingError(f"{path}: expected a fit in format {FORMAT}; found format {found}")
         return cls.from_dict(groups)
 
-    def _values(self, name: str) -> Array:
+    def chains(self, name: str) -> Array:
+        """One variable's draws, with the chain and the draw as first axes."""
         variables = self["posterior"].data_vars
         if name not in variables:
             raise MeldingError(f"the fit has no variable '{name}'; it has {listed(variables)}")
@@ -117,7 +118,7 @@ def build_fit(
         for name, values in posterior.items()
     }
     chains, draws = next(iter(posterior.values())).shape[:2]
-    stats = {
+    stats: dict[str, Any] = {
         key: ("merge", np.array([] if merges is None else list(merges[key]), kind))
         for key, kind in MERGE_COLUMNS.items()
     }

@@ -15,7 +15,7 @@ from .density import Term
 from .errors import MeldingError, listed
 from .stage import SIDES, Length, Stage, Stored, Usage
 from .submodel import Conditional, Model
-from .supports import Array, Layout, Real, support_of
+from .supports import Array, Layout, Real, Values, support_of
 
 STARTS = 300  # Attempts to find a point of positive density.
 EXTRA_WINDOWS = 8  # The first window repeats until the chain has reached its target.
@@ -38,11 +38,11 @@ def merge(
         points, indices = state.run(length.draws, length.thin)
         values = state.own.constrain(points)[0]
         stage = Stage(values)
-        links = {}
+        links: Values = {}
         for key, side in stored.items():
             index = indices[key] if side.units else indices[key][:, 0]
             acceptance = state.sides[key].accepted.mean() / (length.draws * length.thin)
-            stage.sides[key] = Usage(side.count, index, acceptance, np.ones((1, 1)))
+            stage.sides[key] = Usage(side.size, index, acceptance, np.ones((1, 1)))
             if state.model.derived:
                 links |= {name: take(draws, index) for name, draws in side.values.items()}
         for key, weights in state.implied_weights(points, indices).items():
@@ -88,7 +88,7 @@ class _State:
         whole, by_unit = [Term(1, model.log_density), *looped], []
         if any(side.units for side in stored.values()):
             by_unit = [Term(1, model.unit_log_density or model.log_density), *looped]
-            if all(side.units or side.count == 1 for side in stored.values()):
+            if all(side.units or side.size == 1 for side in stored.values()):
                 # Only the kernel sees the whole target now, and to it these are constants.
                 moved = set(self.own.supports)
                 whole[1:] = [term for term in looped if moved & set(term.density.variables)]
@@ -102,7 +102,7 @@ class _State:
         self.x, self.z = np.zeros(self.layout.size), np.zeros(self.own.size)
 
     def _side(self, side: Stored, terms: Sequence[Term]) -> sweep.Side:
-        units, count = side.units or 1, side.count
+        units, count = side.units or 1, side.size
         names = [name for name in side.values if name in self.layout.slots]
         log_weights = np.zeros((count, units))
         for name in names:
@@ -126,14 +126,14 @@ class _State:
             ),
             slots=np.concatenate(slots, axis=1).astype(np.int64),
             by_unit=bool(side.units),
-            index=np.array([self.rng.choice(draws) for draws in possible], np.int64),
+            current=np.array([self.rng.choice(draws) for draws in possible], np.int64),
             accepted=np.zeros(units, np.int64),
         )
 
     def _place(self) -> float:
         """Fill `x` from the state, and return the log Jacobian."""
         for side in self.sides.values():
-            self.x[side.slots] = side.draws[np.arange(len(side.index)), side.index, :-1]
+            self.x[side.slots] = side.draws[np.arange(len(side.current)), side.current, :-1]
         return kernels.constrain(self.z, self.own.bounds, self.x)
 
     def start(self) -> None:
@@ -200,7 +200,7 @@ class _State:
                 now = flat.call(self.target, self.x, flat.WHOLE)
                 sweep.update_links(self.target, self.x, now, left, right, self.rng)
                 flat.call(update, self.x, flat.WHOLE)
-            trace.append((self.z.copy(), left.index.copy(), right.index.copy()))
+            trace.append((self.z.copy(), left.current.copy(), right.current.copy()))
         return [np.array(column) for column in zip(*trace, strict=True)]
 
     def implied_weights(self, points: Array, indices: Mapping[str, Array]) -> dict[str, Array]:
@@ -211,7 +211,7 @@ class _State:
         for row in np.linspace(len(points) - 1, 0, states).astype(int):
             self.z[:] = points[row]
             for key, side in self.sides.items():
-                side.index[:] = indices[key][row]
+                side.current[:] = indices[key][row]
             self._place()
             for key, side in self.sides.items():
                 if (stored := side.draws.shape[1]) > 1:

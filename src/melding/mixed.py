@@ -134,7 +134,7 @@ class NormalWithAtom:
         points = rng.multivariate_normal(self.means[1], self.covariances[1], count)
         points[~events, 0] = 0
         points[~events, 1:] = rng.multivariate_normal(
-            self.means[0], self.covariances[0], np.sum(~events)
+            self.means[0], self.covariances[0], int(np.sum(~events))
         )
         rows = Layout({"x": self.support}).constrain(np.clip(points, -30, 30))[0]["x"]
         rows[~events, 0] = self.support.limits[1][0]

@@ -24,7 +24,7 @@ def _link_elements(chain: Chain, fit: Fit) -> list[tuple[int, str, str, Any]]:
         (j, name, label, draws.ravel())
         for j, link in enumerate(chain.links)
         for name in link
-        for label, draws in elements(name, fit["posterior"][name].values)
+        for label, draws in elements(name, fit.chains(name))
     ]
     return found[:: math.ceil(len(found) / _MOST_PANELS)]
 
@@ -52,9 +52,7 @@ def links(chain: Chain, fit: Fit, *, seed: int, **options: Any) -> Figure:
     alt = "Histograms of each link under its two neighbouring subposteriors and under the meld."
     figure, panels = _panels(len(found), 2.0, alt)
     for axes, (j, name, label, melded) in zip(panels, found, strict=True):
-        left, right = (
-            dict(elements(name, alone[j + k]["posterior"][name].values))[label] for k in (0, 1)
-        )
+        left, right = (dict(elements(name, alone[j + k].chains(name)))[label] for k in (0, 1))
         for draws, colour, title in (
             (left, _LEFT, "Left neighbour alone"),
             (right, _RIGHT, "Right neighbour alone"),

@@ -56,7 +56,7 @@ class PooledPrior:
         for scope, power in self._powers.items():
             marginal = self._chain.submodels[scope.position].marginal
             supports = self._chain._supports(self._chain._names(scope.links))
-            normal = marginal and marginal.as_normal(supports)
+            normal = marginal.as_normal(supports) if marginal else None
             if not normal:
                 return None
             powers.append((power, normal))

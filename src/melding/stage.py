@@ -22,7 +22,7 @@ class Stored(NamedTuple):
     units: int | None = None
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return len(next(iter(self.values.values())))
 
 

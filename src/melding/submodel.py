@@ -180,7 +180,9 @@ class Submodel(Model):
     def _bind_all(self) -> Conditional | None:
         log_density = self._bind(self.log_density, "log density")
         derived = {name: self._bind(f, f"quantity '{name}'") for name, f in self.derived.items()}
-        return log_density and Conditional(
+        if log_density is None:
+            return None
+        return Conditional(
             self._in_chain(self.parameters),
             log_density,
             self._bind(self.unit_log_density, "unit log density"),

@@ -22,7 +22,7 @@ class Side(NamedTuple):
     draws: Array
     slots: Array  # (unit, element): where the elements stand in `x`.
     by_unit: bool
-    index: Array  # (unit,): the draws now in use.
+    current: Array  # (unit,): the draws now in use.
     accepted: Array  # (unit,)
 
 
@@ -45,14 +45,14 @@ def place(side: Any, unit: int, draw: int, x: Array) -> bool:
 def _propose(
     target: Any, x: Array, side: Any, unit: int, proposed: int, now: float, threshold: float
 ) -> float:
-    current = side.index[unit]
+    current = side.current[unit]
     if threshold == np.inf:
         return now
     new = (
         call(target, x, unit if side.by_unit else WHOLE) if place(side, unit, proposed, x) else now
     )
     if new - now > threshold:
-        side.index[unit] = proposed
+        side.current[unit] = proposed
         side.accepted[unit] += 1
         return new
     place(side, unit, current, x)
@@ -62,14 +62,14 @@ def _propose(
 @register_jitable
 def _pick(side: Any, rng: Any) -> tuple[Array, Array]:
     """A draw for each unit, and the log ratio that it must beat."""
-    proposed, thresholds = np.empty(len(side.index), np.int64), np.empty(len(side.index))
+    proposed, thresholds = np.empty(len(side.current), np.int64), np.empty(len(side.current))
     for unit in range(len(proposed)):
         proposed[unit] = int(rng.random() * side.draws.shape[1])
         thresholds[unit] = -rng.standard_exponential()
     # Reading all the weights in one pass lets the processor fetch these draws side by side.
     for unit in range(len(proposed)):
         thresholds[unit] -= (
-            side.draws[unit, proposed[unit], -1] - side.draws[unit, side.index[unit], -1]
+            side.draws[unit, proposed[unit], -1] - side.draws[unit, side.current[unit], -1]
         )
     return proposed, thresholds
 
@@ -108,29 +108,29 @@ def sweeps(
 ) -> tuple[Array, Array, Array]:
     """Make `count` draws, and return the own parameters and both sides' indices."""
     points = np.empty((count, z.size))
-    lefts = np.empty((count, len(left.index)), np.int32)
-    rights = np.empty((count, len(right.index)), np.int32)
+    lefts = np.empty((count, len(left.current)), np.int32)
+    rights = np.empty((count, len(right.current)), np.int32)
     now = call(target, x, WHOLE)
     for draw in range(count):
         gain = (draw + 4) ** -0.6 if kernel.adapting else 0.0
         for _ in range(thin):
-            if len(left.index) or len(right.index):
+            if len(left.current) or len(right.current):
                 now = update_links(target, x, now, left, right, rng)
             if z.size:
                 now = update_own(target, gradient, x, z, now, kernel, gain, rng)
-        points[draw], lefts[draw], rights[draw] = z, left.index, right.index
+        points[draw], lefts[draw], rights[draw] = z, left.current, right.current
     return points, lefts, rights
 
 
 @register_jitable
 def probe(target: Any, x: Array, side: Any, draws: Array) -> Array:
     """The log weight of some stored draws, with everything else held where it is."""
-    out = np.full((len(side.index), len(draws)), -np.inf)
-    for unit in range(len(side.index)):
+    out = np.full((len(side.current), len(draws)), -np.inf)
+    for unit in range(len(side.current)):
         for column in range(len(draws)):
             log_weight = side.draws[unit, draws[column], -1]
             if log_weight > -np.inf:
                 place(side, unit, draws[column], x)
                 out[unit, column] = log_weight + call(target, x, unit if side.by_unit else WHOLE)
-        place(side, unit, side.index[unit], x)
+        place(side, unit, side.current[unit], x)
     return out

@@ -155,13 +155,11 @@ def read_table(path: Path, columns: Sequence[str] = (), most_bytes: int = MOST_B
     lines = lines[first:]
     rows = [cells[n] for n in lines]
 
-    # Spreadsheets pad rows with empty cells, on either side.
-    width = max(max(i for i, cell in enumerate(row) if cell) + 1 for row in [*rows, header] if row)
-    header, rows = header[:width], [row[:width] for row in rows]
+    header, rows = _without_padding(header, rows)
     usual = Counter(map(len, rows)).most_common(1)[0][0]
-    if not columns and sum(map(bool, header)) < usual - 1 or len(header) > usual and not columns:
-        header, width = [], max(max(i for i, c in enumerate(row) if c) + 1 for row in rows)
-        rows, usual = [row[:width] for row in rows], min(usual, width)  # It was only a title.
+    if not columns and not usual - 1 <= sum(map(bool, header)) <= usual:
+        header, rows = _without_padding([], rows)  # It was only a title.
+        usual = Counter(map(len, rows)).most_common(1)[0][0]
     if len(header) == usual - 1 and header and _are_row_names(rows):
         header = ["", *header]
     table = Table(path, header, rows, lines, comments, delimiter)
@@ -176,6 +174,12 @@ def read_table(path: Path, columns: Sequence[str] = (), most_bytes: int = MOST_B
     while table.width > 1 and _first_column_is_filler(table):
         table.header, table.rows = table.header[1:], [row[1:] for row in table.rows]
     return table
+
+
+def _without_padding(header: list[str], rows: list[list[str]]) -> tuple[list[str], list[list[str]]]:
+    """Drop the empty columns that spreadsheets leave on the right."""
+    width = 1 + max((i for row in (header, *rows) for i, cell in enumerate(row) if cell), default=0)
+    return header[:width], [row[:width] for row in rows]
 
 
 def _same(label: str, name: str) -> bool:

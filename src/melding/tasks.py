@@ -55,7 +55,7 @@ class _Packer(cloudpickle.Pickler):
     def reducer_override(self, thing: Any) -> Any:
         # Numba would send a function's source, and each worker would compile it again.
         if is_jitted(thing) and importable(thing):
-            return thing.__qualname__
+            return thing.py_func.__qualname__
         return super().reducer_override(thing)
 
 

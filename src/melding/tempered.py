@@ -109,7 +109,7 @@ class _Cloud:
         self.indices: dict[str, Array] = {}
         settled: list[Term] = []
         for key, side in stored.items():
-            rows = np.resize(rng.permutation(side.count), count)
+            rows = np.resize(rng.permutation(side.size), count)
             self.values |= {name: draws[rows] for name, draws in side.values.items()}
             if not is_movable(node.children[key]):
                 self.indices[key] = rows
@@ -214,7 +214,7 @@ class _Cloud:
         everyone = np.arange(self.count)
         for key, index in self.indices.items():
             side = self.stored[key]
-            proposed = self.rng.integers(side.count, size=self.count)
+            proposed = self.rng.integers(side.size, size=self.count)
             change = {name: draws[proposed] for name, draws in side.values.items()}
             now, reads = power * self._entering(self.values), self.entering_reads
             taken = self._accept(

@@ -93,7 +93,10 @@ def parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--mimic",
             metavar="DIR|URL",
-            help="MIMIC-III as a folder or postgresql://... [MELDING_MIMIC]; without it the ICU cohort is simulated",
+            help=(
+                "MIMIC-III as a folder or postgresql://... [MELDING_MIMIC]; without it the ICU "
+                "cohort is simulated"
+            ),
         )
     for sub in (run, cohort):
         sub.add_argument(

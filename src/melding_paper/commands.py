@@ -97,7 +97,7 @@ def run(options: Namespace, settings: Settings) -> int:
             )
     out = _folder(options.out, f"results/{options.study}")
     only = options.only and [name for names in options.only for name in names.split(",")]
-    runner = {"pooling": _pooling, "owls": _owls, "icu": _icu, "long-chain": _long_chain}[
+    runner: Any = {"pooling": _pooling, "owls": _owls, "icu": _icu, "long-chain": _long_chain}[
         options.study
     ]
     result, figures = runner(options, settings, only)
@@ -196,7 +196,8 @@ def verify(options: Namespace, settings: Settings) -> int:
     for claim in ledger.claims:
         if claim.status in ("differs", "failed"):
             print(
-                f"{claim.status}: {claim.claim} {claim.note or f'Expected {claim.published}; found {claim.ours}.'}"
+                f"{claim.status}: {claim.claim} "
+                f"{claim.note or f'Expected {claim.published}; found {claim.ours}.'}"
             )
     reasons = Counter(claim.note for claim in ledger.claims if claim.status == "not checked")
     for reason, count in reasons.items():

@@ -87,7 +87,7 @@ def _estimates(
     rows = {
         label: {"mean": draws.mean(), "sd": draws.std(), "error": stats.sem(draws.mean(axis=1))}
         for name in names
-        for label, draws in elements(name, fit["posterior"][name].values)
+        for label, draws in elements(name, fit.chains(name))
     }
     return pd.DataFrame.from_dict(rows, orient="index")
 
@@ -101,7 +101,7 @@ def compare(
     def compute() -> pd.DataFrame:
         # NIMBLE compiles in every process, which costs more than a second core saves.
         workers = 1 if engine == "nimble" else settings.workers
-        options = {
+        options: dict[str, Any] = {
             "seed": settings.seed,
             "chains": CHAINS,
             "draws": draws,
@@ -142,7 +142,10 @@ def compare_installed(settings: Settings) -> pd.DataFrame:
 @style.styled
 def differences(table: pd.DataFrame, simulated: bool) -> Figure:
     groups = table.groupby(["engine", "submodel"], sort=False).z
-    alt = "For each engine and submodel, each posterior mean's difference from the Python engine's, in Monte Carlo standard errors."
+    alt = (
+        "For each engine and submodel, each posterior mean's difference from the Python "
+        "engine's, in Monte Carlo standard errors."
+    )
     figure = style.canvas(1.0 + 0.26 * len(groups), alt, simulated)
     axes = figure.subplots()
     axes.axvspan(-2, 2, color="#eaf3f9")

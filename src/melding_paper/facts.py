@@ -26,9 +26,13 @@ def _owls(settings: Settings) -> dict[str, str]:
     facts = {
         "owl_data": "simulated owl data" if data.simulated else "real owl data",
         "owl_match": (
-            f"{compared.within.sum()} of the {len(compared)} interval ends in the paper's owl figure are reproduced"
+            f"{compared.within.sum()} of the {len(compared)} interval ends in the paper's owl "
+            "figure are reproduced"
             if data.is_the_papers
-            else "The comparison with the paper's owl figure was not run, as this build lacks its data"
+            else (
+                "The comparison with the paper's owl figure was not run, as this build lacks its "
+                "data"
+            )
         ),
     }
     for key, row in (("published", "published (all three)"), ("corrected", "corrected")):

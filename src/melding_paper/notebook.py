@@ -22,7 +22,10 @@ def show(figure: Figure, caption: str) -> None:
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=170)
     source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
-    picture = f'<img src="{source}" alt="{escape(figure.get_label())}" style="width:100%;max-width:820px">'
+    picture = (
+        f'<img src="{source}" alt="{escape(str(figure.get_label()))}" '
+        'style="width:100%;max-width:820px">'
+    )
     display(HTML(f"<figure>{picture}<figcaption>{escape(caption)}</figcaption></figure>"))
 
 

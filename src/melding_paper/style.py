@@ -7,6 +7,7 @@ from typing import ParamSpec
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 BLUE, RED, GREEN, ORANGE, PINK, SKY = (
     "#0072B2",
@@ -25,7 +26,7 @@ _STYLE = {
     "axes.titlesize": 10,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=[BLUE, RED, GREEN, ORANGE, PINK, SKY]),
+    "axes.prop_cycle": cycler(color=[BLUE, RED, GREEN, ORANGE, PINK, SKY]),
     "legend.frameon": False,
     "lines.solid_capstyle": "butt",
     "text.parse_math": True,

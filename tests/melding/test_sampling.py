@@ -49,8 +49,8 @@ def test_plain_python_and_compiled_loops_give_the_same_draws():
 
 def test_a_sampler_that_accepts_every_stored_draw_fails(monkeypatch):
     def accept_all(target, x, side, unit, proposed, now, threshold):
-        side.index[unit] = proposed
-        melding.sweep.place(side, unit, side.index[unit], x)
+        side.current[unit] = proposed
+        melding.sweep.place(side, unit, side.current[unit], x)
         return melding.flat.call(target, x, -1)
 
     monkeypatch.setattr(melding.sweep, "_propose", accept_all)

@@ -86,7 +86,7 @@ def test_one_side_by_unit_and_the_other_fixed():
 
 
 def test_units_are_refused_after_a_merge():
-    left, middle, _ = models()
+    left, _, _ = models()
     coupled = Submodel("coupled", dict.fromkeys("ab", Real(UNITS)), lambda a, b: 0.0, units=UNITS)
     last = Submodel("last", {"b": Real(UNITS)}, lambda b: 0.0)
     with pytest.raises(MeldingError, match="a merge may couple them"):

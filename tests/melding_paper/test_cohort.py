@@ -104,7 +104,10 @@ def postgres(folder):
                     owner.execute(f"CREATE TABLE mimiciii.{table} ({columns})")
                     with owner.cursor().copy(f"COPY mimiciii.{table} FROM STDIN CSV") as copy:
                         copy.write(rows[list(kinds)].to_csv(header=False, index=False))
-                rights = "GRANT USAGE ON SCHEMA mimiciii TO {0}; GRANT SELECT ON ALL TABLES IN SCHEMA mimiciii TO {0}; REVOKE TEMP ON DATABASE {0} FROM PUBLIC; ANALYZE"
+                rights = (
+                    "GRANT USAGE ON SCHEMA mimiciii TO {0}; GRANT SELECT ON ALL TABLES IN SCHEMA "
+                    "mimiciii TO {0}; REVOKE TEMP ON DATABASE {0} FROM PUBLIC; ANALYZE"
+                )
                 owner.execute(sql.SQL(rights).format(named))
             yield f"postgresql://{name}:{PASSWORD}@{server.info.host}:{server.info.port}/{name}"
         finally:

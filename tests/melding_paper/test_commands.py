@@ -22,7 +22,10 @@ from melding_paper.icu.extract import FULL_STAYS, simulated_cohort
 from melding_paper.owls import data as owl_data
 from melding_paper.settings import Settings
 
-SUMMARY = "posterior parameter mean sd q0.005 q0.025 q0.1 q0.25 q0.5 q0.75 q0.9 q0.975 q0.995 mcse_mean ess_bulk ess_tail r_hat"
+SUMMARY = (
+    "posterior parameter mean sd q0.005 q0.025 q0.1 q0.25 q0.5 q0.75 q0.9 q0.975 q0.995 "
+    "mcse_mean ess_bulk ess_tail r_hat"
+)
 QUICK = ["--quick", "--workers", "1"]
 
 
@@ -38,7 +41,10 @@ def test_help_imports_nothing_heavy():
 
 
 def test_the_library_imports_no_study_and_no_engine():
-    code = "import sys, melding, melding.engines; sys.exit(any(m in sys.modules for m in sys.argv[1:]))"
+    code = (
+        "import sys, melding, melding.engines; sys.exit(any(m in sys.modules for m in "
+        "sys.argv[1:]))"
+    )
     names = ["melding_paper", "rpy2", "cmdstanpy", "stan"]
     assert subprocess.run([sys.executable, "-c", code, *names], check=False).returncode == 0
 

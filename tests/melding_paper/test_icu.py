@@ -59,7 +59,7 @@ def test_a_close_pair_of_roots_is_found_and_a_near_miss_is_not(depth, first):
 
 
 def importance_sample(log_density, draws, count=200_000):
-    """Draws and weights from a t wider than `draws`. The weights correct whatever they got wrong."""
+    """Draws and weights from a t wider than `draws`. The weights correct any error in those."""
     proposal = stats.multivariate_t(draws.mean(axis=0), 1.3 * np.cov(draws.T), df=6, seed=1)
     points = proposal.rvs(count)
     weights = special.softmax(log_density(points) - proposal.logpdf(points))

@@ -79,7 +79,7 @@ def _arrays(given: Mapping[str, Any] | None, owner: str) -> dict[str, Array]:
     arrays = {}
     for name, value in (given or {}).items():
         if np.ma.isMaskedArray(value):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         try:
             array = np.asarray(value)
             whole = array.dtype.kind in "biu"

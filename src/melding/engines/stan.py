@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib
 import io
 import logging
 import os
@@ -106,7 +107,7 @@ class Stan(Program):
                 copy = Path(folder) / "model.stan"
                 copy.write_text(self.source, encoding="utf-8")
                 built = cmdstanpy.CmdStanModel(stan_file=copy, stanc_options={"O1": True})
-                scratch.write_bytes(Path(built.exe_file).read_bytes())
+                scratch.write_bytes(Path(str(built.exe_file)).read_bytes())
                 scratch.chmod(0o700)
         return cmdstanpy.CmdStanModel(exe_file=executable)
 
@@ -127,7 +128,7 @@ class Stan(Program):
             return {name: np.array(draws) for name, draws in fit.stan_variables().items()}
 
     def _pystan_model(self, seed: int = 1) -> Any:
-        import stan
+        stan = importlib.import_module("stan")
 
         data = {name: array.tolist() for name, array in self.data.items()}
         with compiling():

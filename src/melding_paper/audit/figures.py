@@ -31,7 +31,10 @@ FITS = {
 
 @style.styled
 def switches(summary: pd.DataFrame, alpha: float) -> Figure:
-    alt = f"Bias, interval width and coverage of alpha under each switch, when its true value is {alpha:g}."
+    alt = (
+        "Bias, interval width and coverage of alpha under each switch, when its true value is "
+        f"{alpha:g}."
+    )
     figure = style.canvas(5.8, alt, True)
     panels = figure.subplots(1, 3, sharey=True)
     titles = {

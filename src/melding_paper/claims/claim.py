@@ -43,7 +43,7 @@ class Claim:
 
 
 def quantile_noise(quantile: float, ess: float) -> float:
-    """The standard error of a quantile in posterior sds, with room for a tail twice as thin as normal."""
+    """A quantile's standard error in posterior sds, if its density is half a normal's."""
     return 2 * np.sqrt(quantile * (1 - quantile) / ess) / stats.norm.pdf(stats.norm.ppf(quantile))
 
 

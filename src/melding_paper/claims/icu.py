@@ -42,7 +42,10 @@ CLAIMS = {
         "none",
     ),
     "overlap": Claim(
-        "The two 95% survival bands overlap only at small times (times from day 5 at which they do).",
+        (
+            "The two 95% survival bands overlap only at small times (times from day 5 at which "
+            "they do)."
+        ),
         SURVIVAL,
         0.0,
         0.0,

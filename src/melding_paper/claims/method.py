@@ -1,6 +1,7 @@
 """Claims that need no data: closed forms, elicited priors, and that the samplers are right."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import integrate, stats
@@ -103,7 +104,10 @@ def _pools() -> Iterator[Claim]:
         melding.PooledPrior(pooling.chain(), melding.LogPool(1, 0, 0))
         yield claim.judge("proper", True)
     except melding.MeldingError as error:
-        explanation = "The condition is needed on each link, as the paper's later section on dictatorial pooling notes."
+        explanation = (
+            "The condition is needed on each link, as the paper's later section on dictatorial "
+            "pooling notes."
+        )
         yield claim.judge("(1, 0, 0) is flat in the second link", False).unless(
             "flat" in str(error), explanation
         )
@@ -118,7 +122,7 @@ def _samplers(settings: Settings) -> Iterator[Claim]:
     }
     for method, source in sources.items():
         with results.recorded_warnings():
-            options = {
+            options: dict[str, Any] = {
                 "seed": settings.seed,
                 "method": method,
                 "keep": problem.variables[:2],
@@ -126,12 +130,15 @@ def _samplers(settings: Settings) -> Iterator[Claim]:
             }
             fit = melding.sample(
                 problem.chain(), problem.pool(), draws=10_000, thin=2, progress=False, **options
-            )  # type: ignore[arg-type]
+            )
         spread = problem.elements(fit).std(axis=(0, 1))
         errors = np.append(
             problem.errors(fit), spread / np.sqrt(np.diag(problem.exact()[1]))[: len(spread)] - 1
         )
-        words = f"The {method} method targets the melded posterior of a simulated Gaussian chain (largest error in a mean or sd, in sds)."
+        words = (
+            f"The {method} method targets the melded posterior of a simulated Gaussian chain "
+            "(largest error in a mean or sd, in sds)."
+        )
         yield Claim(words, source, 0.0, 0.1).measure(np.abs(errors).max())
 
 

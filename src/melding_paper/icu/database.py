@@ -81,7 +81,8 @@ def table_files(folder: Path) -> dict[str, Path]:
         matches = [present[table + suffix] for suffix in SUFFIXES if table + suffix in present]
         if not matches:
             raise MeldingError(
-                f"{folder}: expected the table {table.upper()} as .csv, .csv.gz or .parquet; found none"
+                f"{folder}: expected the table {table.upper()} as .csv, .csv.gz or .parquet; "
+                "found none"
             )
         files[table] = matches[0]
     return files
@@ -179,7 +180,8 @@ class _Postgres:
             arrays = ", ".join(f"%s::{kinds[frame[column].dtype.kind]}[]" for column in frame)
             # The limit tells the planner how many rows there are.
             tables.append(
-                f"{name} ({', '.join(frame)}) AS (SELECT * FROM unnest({arrays}) LIMIT {len(frame)})"
+                f"{name} ({', '.join(frame)}) AS (SELECT * FROM unnest({arrays}) LIMIT "
+                f"{len(frame)})"
             )
             values += [frame[column].tolist() for column in frame]
         statement = f"WITH {', '.join(tables)}\nSELECT * FROM ({sql.replace('%', '%%')}) AS step"

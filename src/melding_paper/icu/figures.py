@@ -1,5 +1,7 @@
 """Figures of the ICU study's second stage."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -22,7 +24,12 @@ LABELS = {
     "log_fixed_phi12": ("Log pool, events fixed", style.BLUE),
     "fixed_both": ("Both fixed (plug-in)", style.BLACK),
 }
-TRUTH = {"color": style.GREEN, "linestyle": ":", "linewidth": 1.8, "label": "True value"}
+TRUTH: dict[str, Any] = {
+    "color": style.GREEN,
+    "linestyle": ":",
+    "linewidth": 1.8,
+    "label": "True value",
+}
 
 
 def _shown(analysis: Analysis) -> dict[str, str]:
@@ -36,7 +43,7 @@ def _shown(analysis: Analysis) -> dict[str, str]:
 
 def _chains(run: Run, posterior: str, parameter: str) -> Array:
     name, _, position = parameter.partition("_")
-    values = run[posterior]["posterior"][name].values
+    values = run[posterior].chains(name)
     return values[..., int(position)] if position else values
 
 
@@ -50,7 +57,8 @@ def densities(analysis: Analysis, run: Run) -> Figure:
         draws = {
             name: _chains(run, name, parameter).ravel() for name in lines if name in run.posteriors
         }
-        grid = np.linspace(*np.quantile(np.concatenate([*draws.values()]), [0.001, 0.999]), 150)
+        low, high = np.quantile(np.concatenate([*draws.values()]), [0.001, 0.999])
+        grid = np.linspace(low, high, 150)
         for name, values in draws.items():
             title, colour = LABELS[name]
             axes.plot(
@@ -66,7 +74,10 @@ def densities(analysis: Analysis, run: Run) -> Figure:
 @style.styled
 def alpha_intervals(analysis: Analysis, run: Run) -> Figure:
     """Our intervals, with the paper's in a panel of their own, as they may concern other data."""
-    alt = "Intervals of alpha under each way of joining the submodels, beside the paper's for its real cohort."
+    alt = (
+        "Intervals of alpha under each way of joining the submodels, beside the paper's for its "
+        "real cohort."
+    )
     figure = style.canvas(4.2, alt, run.simulated)
     ours, theirs = figure.subplots(1, 2, sharex=True, sharey=True)
     paper, summary = (
@@ -91,7 +102,10 @@ def alpha_intervals(analysis: Analysis, run: Run) -> Figure:
 
 @style.styled
 def survival_curves(analysis: Analysis, run: Run) -> Figure:
-    alt = "Mean survival curves with 95% bands under melding and plugging in, over Kaplan-Meier curves of the event times."
+    alt = (
+        "Mean survival curves with 95% bands under melding and plugging in, over Kaplan-Meier "
+        "curves of the event times."
+    )
     figure = style.canvas(4.4, alt, run.simulated)
     axes = figure.subplots()
     times = max(stay.censor_time for stay in analysis.stays) * np.linspace(1e-3, 1, 40) ** 2

@@ -140,7 +140,7 @@ def _metropolis(
     for draw in range(count):
         for jump in (True, False):  # The random walk frees the chain where the fit is poor.
             if jump:
-                new_cell = min(np.searchsorted(cumulative, rng.random()), CELLS - 1)
+                new_cell = min(int(np.searchsorted(cumulative, rng.random())), CELLS - 1)
                 breakpoint = rng.uniform(edges[new_cell], edges[new_cell + 1])
                 scale = np.sqrt(TAIL / 2 / rng.standard_gamma(TAIL / 2))
             else:

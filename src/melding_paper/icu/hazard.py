@@ -74,7 +74,7 @@ def times_at(rows: Array) -> Array:
 def mean_survival(times: Array, gamma: Array, linear: Array, alpha: Array, courses: Array) -> Array:
     """For each draw and time, survival averaged over stays. `courses` is (draw, stay, 3)."""
     out = np.zeros((len(gamma), len(times)))
-    for k, t in np.ndindex(out.shape):
+    for k, t in np.ndindex(len(gamma), len(times)):
         for i, course in enumerate(courses[k]):
             total = cumulative(
                 times[t], gamma[k], linear[k, i], alpha[k], course[0], course[1], course[2]

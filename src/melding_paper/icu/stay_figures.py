@@ -47,7 +47,8 @@ def schematics() -> Figure:
     figure = style.canvas(
         3.0,
         "Two sketches. On the left a P/F curve falls through the threshold of 300 at the event "
-        "time. On the right cumulative fluid rises along a line whose slope changes at a breakpoint.",
+        "time. On the right cumulative fluid rises along a line whose slope changes at a "
+        "breakpoint.",
     )
     left, right = figure.subplots(1, 2)
     days = np.linspace(0, 10, 1001)
@@ -102,7 +103,7 @@ def fits(analysis: Analysis, positions: Sequence[int] | None = None) -> Figure:
     panels = figure.subplots(2, len(positions), sharex="col", squeeze=False)
     for (top, bottom), i in zip(panels.T, positions, strict=True):
         stay, pf, course = analysis.stays[i], analysis.pf.sample, analysis.fluids.sample
-        times = np.linspace(*stay.pf_times[[0, -1]], 200)
+        times = np.linspace(stay.pf_times[0], stay.pf_times[-1], 200)
         _band(top, times, spline.Spline(stay).curves(pf["coefficients"][:, i], times))
         top.plot(stay.pf_times, stay.pf, ".", color=style.BLACK, label="Data")
         top.axhline(spline.THRESHOLD, color=style.GREY, linestyle="--", linewidth=1)
@@ -113,7 +114,7 @@ def fits(analysis: Analysis, positions: Sequence[int] | None = None) -> Figure:
         top.set_title(
             f"Stay {style.plain(stay.id)}: chance of an event {pf['event'][:, i].mean():.0%}"
         )
-        times = np.linspace(*stay.fluid_times[[0, -1]], 200)
+        times = np.linspace(stay.fluid_times[0], stay.fluid_times[-1], 200)
         _band(
             bottom,
             times,
@@ -198,7 +199,10 @@ def _beta_panel(axes: Axes, times: Array, events: Array, fit: BetaWithAtom) -> N
 def time_priors(analysis: Analysis, submodel: str) -> Figure:
     """The prior of the event time under the "pf" or the "survival" submodel, for a few stays."""
     name = {"pf": "P/F", "survival": "survival"}[submodel]
-    alt = f"Histograms of prior event times under the {name} submodel, each with its fitted Beta density and an atom at censoring."
+    alt = (
+        f"Histograms of prior event times under the {name} submodel, each with its fitted Beta "
+        "density and an atom at censoring."
+    )
     figure = style.canvas(2.8, alt, analysis.cohort.simulated)
     priors = analysis.melds.stay_priors()
     shown = priors[:: max(1, len(priors) // 4)][:4]
@@ -218,10 +222,13 @@ def time_priors(analysis: Analysis, submodel: str) -> Figure:
 
 @style.styled
 def joint_prior(analysis: Analysis) -> Figure:
-    """Draws from the survival submodel's prior for one stay, beside draws from its fitted mixture."""
+    """One stay's draws from the survival submodel's prior, beside those from its fit."""
     priors = analysis.melds.stay_priors()
     prior = priors[len(priors) // 2]
-    alt = "A pairs plot of one stay's event time, slopes and breakpoint, comparing prior draws with the fitted normal mixture."
+    alt = (
+        "A pairs plot of one stay's event time, slopes and breakpoint, comparing prior draws "
+        "with the fitted normal mixture."
+    )
     figure = style.canvas(7.0, alt, analysis.cohort.simulated)
     rows, events = prior.survival_draws()
     fitted = prior.fit_survival(rows, events)[1].draw(len(rows), np.random.default_rng(prior.seed))
@@ -236,7 +243,7 @@ def joint_prior(analysis: Analysis) -> Figure:
                 label = f"{label} ({happened.mean():.0%} events)"
                 axes.hist(
                     values,
-                    np.linspace(*limits[:, i], 30),
+                    np.linspace(limits[0, i], limits[1, i], 30),
                     histtype="step",
                     color=colour,
                     label=label,

@@ -95,13 +95,12 @@ class Analysis:
         table = pd.DataFrame(index=pd.Index([stay.id for stay in self.stays], name="stay"))
         stride = max(1, self.length["draws"] // 2000)
         scores = [
-            [mixing(draws) for _, draws in elements(k, fit["posterior"][k].values[:, ::stride])]
-            for k in links
+            [mixing(draws) for _, draws in elements(k, fit.chains(k)[:, ::stride])] for k in links
         ]
         table["least ESS"] = np.fmin.reduce(np.array(scores)[..., 0])
         table["largest R-hat"] = np.fmax.reduce(np.array(scores)[..., 1])
         if model.name == "fluids":
-            modes = fluids.mode_agreement(fit["posterior"]["breakpoint"].values)
+            modes = fluids.mode_agreement(fit.chains("breakpoint"))
             table = table.join(modes.set_axis(table.index))
             for stay, gap in table.disagreement[
                 table.disagreement > WORST_MODE_DISAGREEMENT

@@ -1,5 +1,7 @@
 """Figures of the long-chain study."""
 
+from typing import Any
+
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -24,7 +26,10 @@ LOOKS = {
 def accuracy(run: Run) -> Figure:
     figure = style.canvas(
         3.0,
-        "The error of each link's estimated mean under each sampler, in posterior standard deviations.",
+        (
+            "The error of each link's estimated mean under each sampler, in posterior standard "
+            "deviations."
+        ),
         True,
     )
     axes, exact = figure.subplots(), run.tables["exact"].set_index("parameter")
@@ -65,11 +70,11 @@ def error_and_cost(table: pd.DataFrame) -> Figure:
     figure = style.canvas(
         3.3, f"Error and sampling time of each sampler against the {label.lower()}.", True
     )
-    panels, handles = figure.subplots(1, 2), []
+    panels = figure.subplots(1, 2)
     for axes, column, title in zip(
         panels, ("error", "seconds"), ("Error of the means (posterior sds)", "Seconds"), strict=True
     ):
-        handles = []
+        handles: list[Any] = []
         for method, rows in table.groupby("method", sort=False):
             colour, marker = LOOKS[str(method)]
             handles += axes.plot(
@@ -84,7 +89,7 @@ def error_and_cost(table: pd.DataFrame) -> Figure:
         axes.set_xticks(table[across].unique(), table[across].unique())
         axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
     warned = table[table.warned]
-    ring = {
+    ring: dict[str, Any] = {
         "marker": "o",
         "linestyle": "",
         "markersize": 10,

@@ -13,7 +13,7 @@ LINK_SIZE = 2
 
 @njit(cache=True)
 def _quadratic(x: Array, precision: Array, shift: Array) -> float:
-    return x @ (shift - precision @ x / 2)
+    return float(x @ (shift - precision @ x / 2))
 
 
 @njit(cache=True)
@@ -104,7 +104,7 @@ class GaussianChain:
     def elements(self, fit: melding.Fit) -> Array:
         """A fit's draws as (chain, draw, element), in the order of `exact`."""
         kept = [name for name in self.variables if name in fit["posterior"]]
-        return np.concatenate([np.atleast_3d(fit["posterior"][k]) for k in kept], axis=2)
+        return np.concatenate([np.atleast_3d(fit.chains(k)) for k in kept], axis=2)
 
     def errors(self, fit: melding.Fit) -> Array:
         """The error of each element's estimated mean, in posterior standard deviations."""

@@ -6,6 +6,7 @@ from n females are the n-fold convolution of those from one.
 """
 
 import functools
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -36,7 +37,7 @@ def first_year_prior(first_count: int, first_year: tuple[int, int], bound: int) 
     return functools.reduce(np.convolve, [one_part] * parts)
 
 
-def state_space(counts: Array, prior: Array, cutoff: float = CUTOFF) -> dict[str, Array]:
+def state_space(counts: Array, prior: Array, cutoff: float = CUTOFF) -> dict[str, Any]:
     """The populations that each year allows, and the probability of its count under each."""
     states = np.arange(int(2 * (counts.max() - 2 * np.log(cutoff))))
     observed = stats.poisson.pmf(counts[:, None], states)
@@ -145,10 +146,10 @@ def truncation_bound(rates: Array, counts: Array, prior: Array) -> float:
     The result is the largest over the rows of `rates`, each a pair of survival and arrivals.
     """
     space = state_space(counts, prior)
-    kept = np.array([log_likelihood(*pair, **space) for pair in rates])
+    kept = np.array([log_likelihood(s, a, **space) for s, a in rates])
     best = np.log(space["observed"].max(axis=1)).sum()
     cutoff = max(1e-25 * np.exp(kept.min() - best), 1e-150)
     wide = state_space(counts, prior, cutoff)
-    more = np.array([_forward(*pair, **wide, negligible=cutoff)[0] for pair in rates])
+    more = np.array([_forward(s, a, **wide, negligible=cutoff)[0] for s, a in rates])
     chance = cutoff * (1 + 3 * wide["observed"].size)
     return float(np.max(np.abs(np.expm1(more - kept)) + chance * np.exp(best - kept)))

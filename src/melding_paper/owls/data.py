@@ -141,7 +141,8 @@ def read(folder: Path) -> OwlData:
         raise table.error(rows[row], "no chicks without breeding females", fecundity[row, 1])
     _check_same_start(list(tables.values()))
     hashes = {name: file_hash(path) for name, path in paths.items()}
-    return OwlData(counts, recaptures, *fecundity[: years - 1].T.copy(), hashes=hashes)
+    females, chicks = fecundity[: years - 1].T.copy()
+    return OwlData(counts, recaptures, females, chicks, hashes=hashes)
 
 
 def _check_same_start(tables: list[Table]) -> None:

@@ -80,7 +80,10 @@ def vital_rates(fit: melding.Fit) -> Values:
 
 @style.styled
 def variants(fits: Mapping[str, melding.Fit], simulated: bool) -> Figure:
-    alt = f"Posterior intervals of adult female survival and the immigration rate under {len(fits)} versions of the model."
+    alt = (
+        f"Posterior intervals of adult female survival and the immigration rate under {len(fits)} "
+        "versions of the model."
+    )
     figure = style.canvas(1.3 + 0.35 * len(fits), alt, simulated)
     panels = figure.subplots(1, 2, sharey=True)
     for y, fit in enumerate(fits.values()):

@@ -55,7 +55,9 @@ def recapture_density(
     totals: Array,
     powers: Array,
 ) -> float:
-    prior = _log_prior(alpha_0, alpha_1, alpha_2, alpha_4) - alpha_5 @ alpha_5 / PRIOR_SD**2 / 2
+    prior = (
+        _log_prior(alpha_0, alpha_1, alpha_2, alpha_4) - float(alpha_5 @ alpha_5) / PRIOR_SD**2 / 2
+    )
     return prior + recapture.log_likelihood(
         alpha_0, alpha_1, alpha_2, alpha_4, alpha_5, totals, powers
     )
@@ -287,5 +289,5 @@ def population_paths(
     rates = np.array([vital_rates(*row) for row in rows[:: max(1, len(rows) // PATHS)]])
     prior = counts.first_year_prior(data.counts[0], variant.first_year, first_year_bound)
     space = counts.state_space(data.counts, prior)
-    paths = [counts.draw_path(*pair, **space, uniforms=rng.random(data.years)) for pair in rates]
+    paths = [counts.draw_path(s, a, **space, uniforms=rng.random(data.years)) for s, a in rates]
     return np.array(paths), counts.truncation_bound(rates[::20], data.counts, prior)

@@ -22,12 +22,12 @@ def simulate(years: int = 26, size: int = 14, seed: int = 0) -> OwlData:
     arrivals = TRUTH["rho"] / 2 * survival[0, 0] + np.exp(TRUTH["alpha_6"])
     population = [size]
     while len(population) < years:
-        females = population[-1]
-        population.append(rng.binomial(females, survival[0, 1]) + rng.poisson(females * arrivals))
+        last = population[-1]
+        population.append(rng.binomial(last, survival[0, 1]) + rng.poisson(last * arrivals))
         if not size / 3 <= population[-1] <= 2 * size:
             population = [size]
     females = np.array(population[:-1])
-    chicks = rng.poisson(TRUTH["rho"] * females)
+    chicks = np.array(rng.poisson(TRUTH["rho"] * females))
 
     detection = expit(np.add.outer([0, TRUTH["alpha_4"]], rng.normal(0.3, 0.8, years - 1)))
     recaptures = np.zeros((2, 2, years - 1, years), np.int64)

@@ -1,7 +1,7 @@
 """The eight posteriors of the paper's owl figure."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
@@ -81,7 +81,7 @@ def _posterior(name: str, build: programs.Builder, method: str, settings: Settin
     length: dict[str, Any] = {"draws": draws, "thin": thin, "chains": CHAINS}
     if settings.quick:
         length = {"draws": draws // 5, "thin": 1, "chains": 4}
-    sample = partial(
+    sample: Callable[..., Posterior] = partial(
         results.sample,
         relabel=_label,
         warmup=800,

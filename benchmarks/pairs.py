@@ -1,0 +1,198 @@
+"""Our samplers against other software, on the same data and the same target."""
+
+import time
+from dataclasses import replace
+from functools import cache
+
+import emcee
+import numpy as np
+
+import melding
+from melding.stopwatch import timed
+from melding_paper import icu, owls
+from melding_paper.icu import fluids, programs, spline, survival
+from melding_paper.icu.melds import EVENT_LINKS, Melds
+from melding_paper.owls.programs import COUNTS, Builder
+from melding_paper.owls.study import POOLS
+from melding_paper.settings import Settings
+
+from .efficiency import Timing, describe, measure
+
+HEADER = (
+    "Work",
+    "Against",
+    "Ours, ESS/s",
+    "Theirs",
+    "Ratio",
+    "Target",
+    "Same answer",
+    "Spread check",
+    "Compilation, s",
+)
+REPEATS = 40  # Independent runs of a staged sampler, whose spread checks its ESS.
+AGREEMENT = 4.5  # Standard errors. The largest of hundreds of differences rarely exceeds it.
+
+
+def _row(
+    work: str, against: str, target: float, ours: Timing, theirs: Timing, twin: Timing | None = None
+) -> tuple[str, ...]:
+    """`twin` is ours on the baseline's own target, where that is an easier one."""
+    distance, ratio = (twin or ours).distance(theirs), ours.rate / theirs.rate
+    verdict = (
+        f"{ratio:,.1f}{'' if ratio >= target else ' (missed)'}"
+        if distance < AGREEMENT
+        else "none: they disagree"
+    )
+    rates = f"{ours.rate:,.0f}", f"{theirs.rate:,.1f}"
+    checks = f"{distance:.1f}", f"{ours.spread_ratio:.2f}"
+    return (
+        work,
+        against,
+        *rates,
+        verdict,
+        f"{target:g}",
+        *checks,
+        f"{ours.compile_seconds:.0f}, {theirs.compile_seconds:.0f}",
+    )
+
+
+def _builder(engine: str = "python") -> Builder:
+    return Builder(owls.load(), owls.VARIANTS["published"], engine=engine)
+
+
+def _owls(work: str) -> str:
+    return f"{'Simulated owls' if owls.load().simulated else 'Owls'}, {work}"
+
+
+def _staged_owls(chain: melding.Chain) -> Timing:
+    ours = measure(chain, POOLS["meld_log"], names=COUNTS, chains=REPEATS, draws=10_000, warmup=800)
+    # A study tabulates the count likelihood once for its six chains.
+    _, tabulating, _ = timed(lambda: _builder().python)
+    return replace(ours, seconds=ours.seconds + tabulating * REPEATS / 6)
+
+
+def owls_all_stages() -> tuple[str, ...]:
+    theirs = measure(_builder("jags").integrated(), names=COUNTS, draws=6000, warmup=500)
+    build = _builder()
+    ours = _staged_owls(melding.Chain(build.recapture(), build.counts(), build.fecundity()))
+    return _row(_owls("all stages"), "JAGS, joint model", 200, ours, theirs)
+
+
+def owls_stage_two() -> tuple[str, ...]:
+    def chain(middle: melding.Submodel, chains: int) -> melding.Chain:
+        ends = []
+        for end in _builder().python[::2]:
+            fit = melding.sample(end, seed=2, chains=chains, draws=10_000, workers=1)
+            links = {name: fit.draws(name) for name in end.parameters if name in COUNTS}
+            ends.append(melding.Draws(end.name, links, prior_marginal=end.prior_marginal))
+        return melding.Chain(ends[0], middle, ends[1])
+
+    theirs = measure(
+        chain(_builder("nimble").counts(), 4),
+        POOLS["meld_log"],
+        names=COUNTS,
+        draws=8000,
+        warmup=500,
+    )
+    return _row(
+        _owls("stage two"),
+        "NIMBLE, latent counts",
+        50,
+        _staged_owls(chain(_builder().counts(), REPEATS)),
+        theirs,
+    )
+
+
+@cache
+def _analysis() -> icu.Analysis:
+    return icu.Analysis(settings=Settings(mimic=None, quick=True, workers=1))
+
+
+def _stage_one(work: str, model: melding.Submodel, names: list[str]) -> tuple[str, ...]:
+    stan = programs.in_stan(model)
+    compilation = timed(stan.prepare)[2]
+    ours, theirs = (measure(m, names=names, chains=2, draws=10_000) for m in (model, stan))
+    return _row(
+        f"Simulated ICU, {work}", "Stan", 10, ours, replace(theirs, compile_seconds=compilation)
+    )
+
+
+def icu_pf() -> tuple[str, ...]:
+    return _stage_one("P/F", spline.submodel(_analysis().stays, 0.5), ["coefficients", "omega"])
+
+
+def icu_fluids() -> tuple[str, ...]:
+    return _stage_one("fluids", fluids.submodel(_analysis().stays), list(fluids.LINKS))
+
+
+def icu_stage_two() -> tuple[str, ...]:
+    stays, chains = _analysis().stays, REPEATS // 2
+    links = []
+    for model, names in (
+        (spline.submodel(stays, 0.5), EVENT_LINKS),
+        (fluids.submodel(stays), fluids.LINKS),
+    ):
+        fit = melding.sample(model, seed=2, chains=chains, draws=10_000, keep=names)
+        links.append({name: fit.draws(name) for name in names})
+    melds = Melds(stays, _analysis().design, _analysis().variant, *links, seed=1)
+    size = {"names": survival.OWN, "draws": 10_000}
+    stan = programs.survival_program(melds)
+    compilation = timed(stan.prepare)[2]
+    theirs = replace(measure(stan, chains=chains, **size), compile_seconds=compilation)
+    ours, twin = (
+        measure(*melds.chain(name), chains=chains, **size) for name in ("poe", "fixed_both")
+    )
+    return _row("Simulated ICU, stage two", "Stan, both links fixed", 1, ours, theirs, twin)
+
+
+def _left(a, u):
+    return -((a + 0.8) ** 2) / 3 - 2 * (u - a) ** 2 - 3 * np.log1p((0.5 - u) ** 2)
+
+
+def _middle(a, b, v):
+    return _middle_prior(a, b) - 2 * (v - a - b / 2) ** 2 + 3 * v - np.exp(v)
+
+
+def _right(b, w):
+    return -((b - 1) ** 2) / 2 - 2 * (w - b) ** 2 - 2 * (0.2 + w) ** 2
+
+
+def _middle_prior(a, b):
+    return -(a * a - a * b + b * b) / 2
+
+
+def plain_python() -> tuple[str, ...]:
+    priors = (lambda a: -((a + 0.8) ** 2) / 3), _middle_prior, (lambda b: -((b - 1) ** 2) / 2)
+    parts = zip(("au", "abv", "bw"), (_left, _middle, _right), priors, strict=True)
+    chain = melding.Chain(
+        *(
+            melding.Submodel(n, dict.fromkeys(n, melding.Real()), d, prior_marginal=p)
+            for n, d, p in parts
+        )
+    )
+    ours = measure(
+        chain, melding.LogPool(0.4, 0.7, 0.6), names="aubvw", chains=REPEATS, draws=2000, warmup=400
+    )
+
+    def joint(x):
+        a, u, b, v, w = x
+        pool = -0.6 * priors[0](a) - 0.3 * priors[1](a, b) - 0.4 * priors[2](b)
+        return _left(a, u) + _middle(a, b, v) + _right(b, w) + pool
+
+    walkers = np.random.default_rng(1).normal(size=(32, 5))
+    state = emcee.State(walkers, random_state=np.random.RandomState(1).get_state())
+    sampler, start = emcee.EnsembleSampler(32, 5, joint), time.perf_counter()
+    sampler.run_mcmc(state, 20_000)
+    seconds, draws = time.perf_counter() - start, sampler.get_chain(discard=1000).T
+    theirs = Timing(describe(dict(zip("aubvw", draws, strict=True))), seconds, 0.0)
+    return _row("Plain Python, three made-up submodels", "emcee, joint density", 1, ours, theirs)
+
+
+BENCHMARKS = {
+    "owls": owls_all_stages,
+    "owls-stage-two": owls_stage_two,
+    "icu-pf": icu_pf,
+    "icu-fluids": icu_fluids,
+    "icu-stage-two": icu_stage_two,
+    "plain-python": plain_python,
+}
