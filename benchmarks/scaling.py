@@ -79,7 +79,8 @@ def many_rows() -> tuple[str, ...]:
         filler = """
             SELECT icustay_id, itemid, charttime, valuenum, error FROM events
             UNION ALL
-            SELECT 300000 + i % 50000, CASE i % 20 WHEN 0 THEN [646, 223835][1 + i % 3 // 2] ELSE 1 + i % 150 END,
+            SELECT 300000 + i % 50000,
+                   CASE i % 20 WHEN 0 THEN [646, 223835][1 + i % 3 // 2] ELSE 1 + i % 150 END,
                    TIMESTAMP '2150-01-01' + INTERVAL (i // 50000) HOUR, 21 + i % 79, 0
             FROM range($rows) AS numbers (i)"""
         others = (

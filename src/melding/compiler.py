@@ -38,8 +38,9 @@ def borrowed(typing_context: Any, kind: Any) -> Any:
             array.meminfo = array.meminfo.type(None)
             return array._getvalue()
         if isinstance(kind, numba.types.BaseTuple):
-            parts = zip(kind.types, cgutils.unpack_tuple(builder, value), strict=True)
-            return context.make_tuple(builder, kind, [strip(context, builder, *p) for p in parts])
+            parts = enumerate(cgutils.unpack_tuple(builder, value))
+            stripped = [strip(context, builder, kind[i], part) for i, part in parts]  # type: ignore[index]
+            return context.make_tuple(builder, kind, stripped)
         context.nrt.incref(builder, kind, value)
         return value
 

@@ -6,9 +6,18 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from html import escape
 from pathlib import Path
 from typing import Any
+
+import jupyter_cache
+import loky
+import nbclient
+import nbformat
+from jupyter_cache.base import CacheBundleIn
+from tqdm import tqdm
 
 from melding.fingerprint import fingerprint, source_hash
 
@@ -69,47 +78,65 @@ def _facts(settings: Settings) -> dict[str, str]:
     return cache.cached("facts", _inputs(settings), compute)
 
 
+def _notebook_cache(settings: Settings) -> Path:
+    return cache.folder() / f"notebooks-{_inputs(settings)}"
+
+
+def _execute_notebooks(folder: Path, settings: Settings, environment: dict[str, str]) -> None:
+    """Fill the book's notebook cache, one notebook to a core. Sphinx would run them in turn."""
+    store = jupyter_cache.get_cache(str(_notebook_cache(settings)))
+    waiting = {}
+    for path in sorted(folder.glob("*.ipynb")):
+        notebook = nbformat.read(path, as_version=4)
+        try:
+            store.match_cache_notebook(notebook)
+        except KeyError:
+            waiting[path] = notebook
+    one_core = environment | {"LOKY_MAX_CPU_COUNT": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+    def execute(path: Path) -> Path:
+        client = nbclient.NotebookClient(waiting[path], timeout=-1)
+        client.execute(cwd=folder, env=one_core, stderr=subprocess.DEVNULL)
+        return path
+
+    with ThreadPoolExecutor(settings.workers or min(4, loky.cpu_count())) as threads:
+        for path in tqdm(
+            threads.map(execute, waiting), "Notebooks", len(waiting), leave=False, delay=1
+        ):
+            bundle = CacheBundleIn(waiting[path], path.name)
+            store.cache_notebook_bundle(bundle, check_validity=False, overwrite=True)
+
+
+def _render(source: Path, settings: Settings) -> str | None:
+    """Build the pages under `source`, and say what went wrong if anything did."""
+    # Any download has been made, or has failed, by now.
+    environment = os.environ | replace(settings, offline=True).environment() | {"TQDM_DISABLE": "1"}
+    try:
+        _execute_notebooks(source / "analyses", settings, environment)
+    except nbclient.exceptions.CellExecutionError as error:
+        return str(error)
+    program = [sys.executable, "-c", "from jupyter_book.cli.main import main; main()"]
+    command = [*program, "build", str(source), "--warningiserror", "--keep-going", "-q"]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    return done.stderr if done.returncode else None
+
+
 def build(out: Path, settings: Settings) -> int:
-    data = owls.load(settings)
-    cohort = require_stays(icu.load(settings))
-    print(
-        data.origin,
-        cohort.origin,
-        "Variants: published for owls, corrected for icu.",
-        sep="\n",
-        flush=True,
-    )
+    data, cohort = owls.load(settings), require_stays(icu.load(settings))
+    variants = "Variants: published for owls, corrected for icu."
+    print(data.origin, cohort.origin, variants, sep="\n", flush=True)
     if not cohort.simulated:
         keep_out_of_git(out)
     _facts(settings)
     print("Running the notebooks and rendering the book.", flush=True)
     out.mkdir(parents=True, exist_ok=True)
-    environment = os.environ | settings.environment() | {"TQDM_DISABLE": "1"}
-    environment["MELDING_OFFLINE"] = "1"  # Any download has been made or has failed by now.
     with tempfile.TemporaryDirectory(dir=out, prefix=".building-") as scratch:
         source = Path(scratch).absolute() / "source"
         for name in SOURCES:
             (source / name).parent.mkdir(parents=True, exist_ok=True)
             (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, source / name)
-        command = [
-            sys.executable,
-            "-c",
-            "from jupyter_book.cli.main import main; main()",
-            "build",
-            str(source),
-        ]
-        done = subprocess.run(
-            [*command, "--warningiserror", "--keep-going", "-q"],
-            env=environment,
-            capture_output=True,
-            text=True,
-            check=False,
-        )
-        if done.returncode:
-            print(
-                done.stderr.split('Traceback (most recent call last):\n  File "<string>"')[0],
-                file=sys.stderr,
-            )
+        if (problem := _render(source, settings)) is not None:
+            print(problem, file=sys.stderr)
             print("melding: the book did not build; any earlier one is unchanged", file=sys.stderr)
             return 1
         if (out / "html").exists():
@@ -124,7 +151,7 @@ def build(out: Path, settings: Settings) -> int:
 def _configure(app: Any, config: Any) -> None:
     settings = Settings()
     config.myst_substitutions = _facts(settings)
-    config.nb_execution_cache_path = str(cache.folder() / f"notebooks-{_inputs(settings)}")
+    config.nb_execution_cache_path = str(_notebook_cache(settings))
     banners = [] if icu.load(settings).simulated else [PATIENT_WARNING]
     if settings.quick:
         banners.append("Quick build: the samplers made fewer draws than usual.")

@@ -174,7 +174,8 @@ def cohort(options: Namespace, settings: Settings) -> int:
         raise MeldingError("expected --no-selection or selection rules; found both")
     out, variant = _folder(options.out, "cohort"), icu.VARIANTS[options.variant or "corrected"]
     rules = None if options.no_selection else Rules(**changes)
-    selected = icu.load(settings, variant, rules)
+    source = settings.mimic
+    selected = icu.extract(source, variant, rules) if source else icu.load(settings, variant, rules)
     print(f"Variant: {variant.name}.\n{selected.origin}")
     selected.write(out)
     with replacing(out / "attrition.png") as scratch:

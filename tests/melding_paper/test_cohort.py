@@ -20,6 +20,7 @@ from melding_paper.cli import main
 from melding_paper.icu import database, simulate
 from melding_paper.icu.extract import extract_each
 from melding_paper.rules import RELAXED
+from melding_paper.settings import Settings
 
 CORRECTED, PUBLISHED = icu.VARIANTS["corrected"], icu.VARIANTS["published"]
 SIMULATION = simulate.simulate(seed=2)
@@ -122,6 +123,7 @@ def test_postgres_and_duckdb_agree_in_every_variant(tables, tmp_path, capsys):
             extract_each(address, variants), extract_each(tables, variants), strict=True
         ):
             assert_same(*pair)
+        assert_same(icu.load(Settings(mimic=address)), icu.extract(tables, CORRECTED))
         assert main(["cohort", "--mimic", address, "--out", str(tmp_path)]) == 0
         assert main(["cohort", "--mimic", address + "_absent", "--out", str(tmp_path)]) == 2
     assert PASSWORD not in "".join(capsys.readouterr())

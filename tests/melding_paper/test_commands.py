@@ -235,7 +235,8 @@ def test_the_recorded_audit_covers_every_switch():
 
 
 @pytest.mark.slow
-def test_the_codecheck_manifest_is_recreated(no_data, tmp_path, monkeypatch):
+@pytest.mark.xdist_group("book")  # They share cached results.
+def test_the_codecheck_manifest_is_recreated(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for command in ("run pooling", "run owls", "run icu", "run long-chain", "verify"):
         assert main([*command.split(), *QUICK]) == 0

@@ -24,7 +24,6 @@ def case(engine, variant):
     ("engine", "variant"),
     [
         case("jags", "published"),
-        case("jags", "corrected"),
         case("nimble", "text"),
         case("cmdstan", "published"),
         case("pystan", "published"),

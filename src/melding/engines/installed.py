@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+import warnings
 from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
@@ -73,7 +74,8 @@ def _version(engine: str, cmdstan: str | None, path: str | None) -> str | None:
 
 
 def _cmdstan_version() -> str | None:
-    import cmdstanpy
+    with warnings.catch_warnings(action="ignore"):  # In Jupyter it asks for widgets.
+        import cmdstanpy
 
     try:
         makefile = (Path(cmdstanpy.cmdstan_path()) / "makefile").read_text()

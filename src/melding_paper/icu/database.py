@@ -11,7 +11,7 @@ import re
 import tempfile
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Protocol
 from urllib.parse import unquote
@@ -92,6 +92,19 @@ def table_hashes(folder: Path) -> dict[str, str]:
     return {path.name: file_hash(path) for path in table_files(folder).values()}
 
 
+def stamp(source: str | Path) -> object:
+    """Something cheap that changes when the tables do. Hashing 40 GB each time would be slow."""
+    if not is_address(source):
+        files = table_files(Path(source)).values()
+        return [(str(p.resolve()), p.stat().st_size, p.stat().st_mtime_ns) for p in files]
+    with _postgres(str(source)) as server:
+        changes = """
+            SELECT inet_server_addr()::text, inet_server_port(), current_database(), relid,
+                   pg_relation_size(relid), n_tup_ins, n_tup_upd, n_tup_del
+            FROM pg_stat_all_tables WHERE schemaname = 'mimiciii' ORDER BY relid"""
+        return server.connection.execute(changes).fetchall()
+
+
 class _DuckDB:
     def __init__(self, connection: Any) -> None:
         self.connection = connection
@@ -154,7 +167,8 @@ def _duckdb(folder: Path) -> Iterator[Database]:
         duckdb.connect(config=config | {"temp_directory": spill}) as connection,
     ):
         try:
-            connection.execute("SET enable_progress_bar = false")
+            with suppress(duckdb.InvalidInputException):  # Jupyter may have no bar to turn off.
+                connection.execute("SET enable_progress_bar = false")
             database = _DuckDB(connection)
             for table, path in files.items():
                 database.add_view(table, path)
@@ -192,7 +206,7 @@ class _Postgres:
 
 
 @contextmanager
-def _postgres(address: str) -> Iterator[Database]:
+def _postgres(address: str) -> Iterator[_Postgres]:
     import psycopg
 
     try:

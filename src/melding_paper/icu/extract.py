@@ -149,16 +149,12 @@ def load(
     source = (settings or Settings()).mimic
     if source is None:
         return cached("icu-simulated", (variant, rules), lambda: simulated_cohort(variant, rules))
-    if database.is_address(source):  # A server's content has no cheap fingerprint.
-        return extract(source, variant, rules)
-    # Size and time stand for the tables in the key, as hashing 40 GB each time would be slow.
-    files = database.table_files(Path(source)).values()
-    stamps = [(str(p.resolve()), p.stat().st_size, p.stat().st_mtime_ns) for p in files]
 
     def compute() -> Cohort:
-        return replace(extract(source, variant, rules), hashes=database.table_hashes(Path(source)))
+        hashes = {} if database.is_address(source) else database.table_hashes(Path(source))
+        return replace(extract(source, variant, rules), hashes=hashes)
 
-    return cached("icu-cohort", (stamps, variant, rules), compute)
+    return cached("icu-cohort", (database.stamp(source), variant, rules), compute)
 
 
 def is_full_mimic(cohort: Cohort) -> bool:

@@ -90,13 +90,13 @@ def alpha_intervals(analysis: Analysis, run: Run) -> Figure:
         style.interval(theirs, y, paper[name].to_dict(), colour)
     if truth := analysis.truth():
         ours.axvline(truth["alpha"], **TRUTH)
-        ours.legend(loc="lower right", handlelength=1.2, borderaxespad=0)
     ours.set_title(f"{'Simulated' if run.simulated else 'This'} cohort, {run.variant} variant")
     theirs.set_title("Context: the paper's real cohort")
     for axes in (ours, theirs):
         style.label_rows(axes, [label for label, _ in LABELS.values()])
         axes.set_xlabel(r"$\alpha$")
-    figure.supxlabel("Median, with central 50%, 80%, 95% and 99% intervals", size="medium")
+    key = "Median, with central 50%, 80%, 95% and 99% intervals"
+    figure.supxlabel(key + ". The dotted line is the true value." * bool(truth), size="medium")
     return figure
 
 

@@ -74,10 +74,9 @@ def times_at(rows: Array) -> Array:
 def mean_survival(times: Array, gamma: Array, linear: Array, alpha: Array, courses: Array) -> Array:
     """For each draw and time, survival averaged over stays. `courses` is (draw, stay, 3)."""
     out = np.zeros((len(gamma), len(times)))
-    for k, t in np.ndindex(len(gamma), len(times)):
-        for i, course in enumerate(courses[k]):
-            total = cumulative(
-                times[t], gamma[k], linear[k, i], alpha[k], course[0], course[1], course[2]
-            )
-            out[k, t] += np.exp(-total) / courses.shape[1]
-    return out
+    for k in range(len(gamma)):
+        for i, (before, after, breakpoint) in enumerate(courses[k]):
+            arguments = gamma[k], linear[k, i], alpha[k], before, after, breakpoint
+            for t in range(len(times)):
+                out[k, t] += np.exp(-cumulative(times[t], *arguments))
+    return out / courses.shape[1]

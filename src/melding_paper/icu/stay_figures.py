@@ -26,7 +26,7 @@ def flow_chart(cohort: Cohort) -> Figure:
     axes = figure.subplots()
     box = {"boxstyle": "round,pad=0.35", "facecolor": "#eaf3f9", "edgecolor": style.BLUE}
     for row, (criterion, count) in enumerate(zip(criteria, counts, strict=True)):
-        axes.text(0, row, f"{criterion}: {count:,}", ha="center", va="center", bbox=box)
+        axes.text(0, row, f"{criterion}  (n = {count:,})", ha="center", va="center", bbox=box)
         if row:
             arrow = {"arrowstyle": "->", "color": style.GREY, "shrinkA": 10, "shrinkB": 10}
             axes.annotate("", (0, row), (0, row - 1), arrowprops=arrow)
@@ -52,13 +52,13 @@ def schematics() -> Figure:
     )
     left, right = figure.subplots(1, 2)
     days = np.linspace(0, 10, 1001)
-    curve = 440 - 20 * days + 35 * np.sin(0.9 * days + 0.5)
+    curve = 440 - 24 * days + 28 * np.sin(0.9 * days + 0.5)
     event = days[np.argmax(curve < spline.THRESHOLD)]
     left.plot(days, curve, color=style.BLUE)
     left.axhline(spline.THRESHOLD, color=style.GREY, linestyle="--", linewidth=1)
     left.plot([event, event], [180, spline.THRESHOLD], ":o", color=style.RED, markevery=[1])
     left.text(2.6, 440, r"$\beta_0 + B(t)^\top\zeta$", color=style.BLUE)
-    left.text(0.2, 306, "Respiratory failure below", color=style.GREY)
+    left.text(0, 278, "Failure", color=style.GREY)
     left.set(title="P/F submodel (sketch)", ylabel="P/F ratio (mmHg)", xlabel=DAYS, ylim=(180, 490))
     left.set_xticks([0, event, 10], ["0", "Event time $T$", "$C$"])
     right.plot([0, 4, 10], [3, 21, 29], color=style.BLUE)

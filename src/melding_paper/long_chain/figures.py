@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter
 
 import melding
 from melding import plots
@@ -87,6 +88,8 @@ def error_and_cost(table: pd.DataFrame) -> Figure:
             xscale="log" if across == "length" else "linear",
         )
         axes.set_xticks(table[across].unique(), table[across].unique())
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axes.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
         axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
     warned = table[table.warned]
     ring: dict[str, Any] = {
@@ -116,14 +119,10 @@ def conflict(settings: Settings) -> Figure:
 
 @style.styled
 def sensitivity(settings: Settings) -> Figure:
-    pools = {
-        f"Weights {w:g}, {1.2 - w:g}, {w:g}": melding.LogPool(w, 1.2 - w, w)
-        for w in (0, 0.4, 0.8, 1.2)
-    }
-    chain, options = (
-        gaussian.conflicting(study.GAPS[-1]).chain(),
-        study.options("tempered", settings),
-    )
+    weights = [(0, 1, 0), (0.5, 0.5, 0.5), (1, 0, 1), (1, 1, 1), (3, 3, 3)]
+    pools = {f"Weights {a:g}, {b:g}, {c:g}": melding.LogPool(a, b, c) for a, b, c in weights}
+    chain = gaussian.simulate(3).chain()
+    options = study.options("parallel", settings) | {"draws": 5000}
     return style.mark_simulated(plots.pool_sensitivity(chain, pools, **options))
 
 
