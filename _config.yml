@@ -29,6 +29,8 @@ sphinx:
     default_role: code
     html_static_path: [paper/style]
     html_css_files: [book.css]
+    html_theme_options:
+      navbar_persistent: []  # The sidebar already has a search box.
     myst_heading_anchors: 2
     nb_execution_raise_on_error: true
     nb_execution_show_tb: true

@@ -49,15 +49,16 @@ def _command(*arguments: object) -> tuple[float, float]:
 
 
 def more_stays() -> tuple[str, ...]:
-    _command("run", "icu", "--quick")  # Compile first.
+    melds = "--only", "poe,log"
+    _command("run", "icu", "--quick", *melds)  # Compile first.
     found = {}
     for stays in (37, 370):
         with tempfile.TemporaryDirectory() as folder:
             simulated_cohort(icu.VARIANTS["corrected"], stays=stays).write(Path(folder))
-            found[stays] = _command("run", "icu", "--cohort", folder, "--workers", 2)
+            found[stays] = _command("run", "icu", "--cohort", folder, "--workers", 2, *melds)
     (few, _), (many, memory) = found.values()
     measured = f"{many:.0f} s against {few:.0f} s, or {many / few:.1f} times; {memory:.1f} GB"
-    return "`run icu`, 370 simulated stays against 37", measured, "12 times; 4 GB"
+    return "`run icu --only poe,log`, 370 simulated stays against 37", measured, "12 times; 4 GB"
 
 
 def two_workers() -> tuple[str, ...]:

@@ -70,7 +70,9 @@ def sample(
         if value not in options:
             raise MeldingError(f"{name} must be one of {listed(options)}; found {value!r}")
     counts = {"seed": (seed, 0), "draws": (draws, 20), "warmup": (warmup, 0)}
-    for name, (count, least) in (counts | {"chains": (chains, 1), "thin": (thin, 1)}).items():
+    counts |= {"chains": (chains, 1), "thin": (thin, 1)}
+    counts |= {f"thin of '{model.name}'": (model.thin, 1) for model in chain.submodels}
+    for name, (count, least) in counts.items():
         if not isinstance(count, int | np.integer) or count < least:
             raise MeldingError(f"{name} must be a whole number, at least {least}; found {count!r}")
     check_workers(workers)
@@ -78,6 +80,12 @@ def sample(
         pool = None
     elif not isinstance(pool, Pool):
         raise MeldingError(f"a chain needs a pool, such as ProductOfExperts(); found {pool!r}")
+
+    keep = [keep] if isinstance(keep, str) else keep
+    declared = [name for model in chain.submodels for name in model.supports]
+    # A name with a dot may be an engine's own node, which is known only once it has run.
+    if unknown := [name for name in keep or () if name not in declared and "." not in name]:
+        raise MeldingError(f"keep names {listed(unknown)}; the chain has {listed(declared)}")
 
     root = plan(chain, pool, method == "sequential", split)
     if method == "normal":
@@ -97,18 +105,17 @@ def sample(
         "compile_seconds": sum(stage.compile_seconds for stage in stages),
     }
     complaints = [*diagnostics.depletion(merges, method), *diagnostics.extrapolation(schedule)]
-    posterior = _posterior(schedule, [keep] if isinstance(keep, str) else keep)
+    posterior = _posterior(schedule, declared, keep)
     for complaint in (*complaints, *diagnostics.nonconvergence(posterior)):
         warnings.warn(complaint, MeldingWarning, stacklevel=2)
     return build_fit(posterior, merges, attributes)
 
 
-def _posterior(schedule: Schedule, keep: Sequence[str] | None) -> Values:
+def _posterior(schedule: Schedule, declared: list[str], keep: Sequence[str] | None) -> Values:
     """Every chain's whole draws, stacked one variable at a time to spare memory."""
     chains = [schedule.collect(schedule.root, c, keep) for c in range(schedule.chains)]
     if missing := [name for name in keep or () if name not in chains[0]]:
         raise MeldingError(f"keep names {listed(missing)}, which no submodel has")
-    declared = [name for model in schedule.chain.submodels for name in model.supports]
     names = keep or [name for name in dict.fromkeys([*declared, *chains[0]]) if name in chains[0]]
     schedule.stages.clear()
     shortest = min(len(values[names[0]]) for values in chains)

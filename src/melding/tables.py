@@ -26,6 +26,8 @@ _MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "."}
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|inf|infinity)", re.I | re.A)
 # One separator before exactly three digits is a decimal mark or groups thousands.
 _MAY_GROUP = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# A row may start with an id such as #12, or a spreadsheet's error, and must not vanish unseen.
+_COMMENT = re.compile(r'[ \t"]*#(?!\d|N/A|[A-Z/0]+[!?])')
 _ROW_NAMES = ("", "unnamed_0", "row_names", "rownames")
 
 
@@ -143,7 +145,7 @@ def read_text(path: Path, most_bytes: int = MOST_BYTES) -> str:
 def read_table(path: Path, columns: Sequence[str] = (), most_bytes: int = MOST_BYTES) -> Table:
     """Read a table. If `columns` are named, its header is the first row that has one of them."""
     numbered = dict(enumerate(read_text(path, most_bytes).split("\n"), 1))
-    comments = {n: line for n, line in numbered.items() if line.lstrip(' \t"').startswith("#")}
+    comments = {n: line for n, line in numbered.items() if _COMMENT.match(line)}
     content = {n: s for n, s in numbered.items() if n not in comments and s.strip(' \t,;"\xa0')}
     delimiter = _delimiter(list(content.values()))
     cells = {n: _split(line, delimiter, path, n) for n, line in content.items()}

@@ -68,6 +68,7 @@ def test_any_bytes_give_a_table_or_our_error(tmp_path, content):
         ("a,b\n1,2\n3\n4,5\n", "line 3: expected 2 values; found 1, so the table is ragged"),
         ("a,b\n1,2\n3,4\n5", "line 4: .*looks truncated"),
         ("a,b\n1,2\nx,4\n", "line 3: expected a number in column 'a'; found 'x'"),
+        ("a,b\n1,2\n#VALUE!,4\n", "line 3: expected a number in column 'a'; found '#VALUE!'"),
         ("a,b\n", "expected rows of numbers; found none"),
     ],
 )
