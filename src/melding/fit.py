@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from arviz_stats.base import array_stats
 from .errors import MeldingError, listed
 from .storage import replacing
 from .supports import Array, Values
+from .tasks import Workers, run_tasks
 
 FORMAT = 1
 QUANTILES = (0.005, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.995)
@@ -44,36 +46,20 @@ class Fit(xr.DataTree):
         values = self.chains(name)
         return values.reshape(-1, *values.shape[2:])
 
-    def summary(self, names: Sequence[str] | None = None) -> pd.DataFrame:
+    def summary(self, names: Sequence[str] | None = None, *, workers: Workers = 1) -> pd.DataFrame:
         """Moments, quantiles and convergence, with one row for each element of each variable.
 
         The ESS and rank R-hat are ArviZ's, for the last stage. `mcse_mean` adds an allowance
         for the finite samples of earlier stages: one posterior variance over the smallest
-        `effective` in `merge_summary`.
+        `effective` in `merge_summary`. `workers` is as for `sample`.
         """
         earlier = min(self.merge_summary().effective, default=np.inf)
         names = [names] if isinstance(names, str) else names
-        rows = {}
-        for name in names or map(str, self["posterior"].data_vars):
-            for label, draws in elements(name, self.chains(name)):
-                ess_bulk, r_hat = mixing(draws)
-                varies, sd = np.ptp(draws) > 0, draws.std(ddof=1)
-                mcse = array_stats.mcse(draws) if varies else 0.0
-                tails = {"method": "tail", "prob": (0.05, 0.95)}
-                rows[label] = {
-                    "mean": draws.mean(),
-                    "sd": sd,
-                    **dict(
-                        zip(
-                            (f"q{q}" for q in QUANTILES), np.quantile(draws, QUANTILES), strict=True
-                        )
-                    ),
-                    "mcse_mean": np.sqrt(mcse**2 + sd**2 / earlier),
-                    "ess_bulk": ess_bulk,
-                    "ess_tail": float(array_stats.ess(draws, **tails)) if varies else np.nan,
-                    "r_hat": r_hat,
-                }
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
+        wanted = names or map(str, self["posterior"].data_vars)
+        found = dict(pair for name in wanted for pair in elements(name, self.chains(name)))
+        rows = dict(run_tasks([partial(_describe, d, earlier) for d in found.values()], workers))
+        index = pd.Index(list(found), name="parameter")
+        return pd.DataFrame([rows[position] for position in range(len(found))], index)
 
     def merge_summary(self) -> pd.DataFrame:
         """For each side of each merge: acceptance, distinct draws, weight ESS and Pareto k."""
@@ -100,6 +86,23 @@ class Fit(xr.DataTree):
         if name not in variables:
             raise MeldingError(f"the fit has no variable '{name}'; it has {listed(variables)}")
         return variables[name].values
+
+
+def _describe(draws: Array, earlier: float) -> dict[str, float]:
+    ess_bulk, r_hat = mixing(draws)
+    varies, sd = np.ptp(draws) > 0, draws.std(ddof=1)
+    mcse = array_stats.mcse(draws) if varies else 0.0
+    ess_tail = array_stats.ess(draws, method="tail", prob=(0.05, 0.95)) if varies else np.nan
+    quantiles = zip(QUANTILES, np.quantile(draws, QUANTILES), strict=True)
+    return {
+        "mean": draws.mean(),
+        "sd": sd,
+        **{f"q{level}": value for level, value in quantiles},
+        "mcse_mean": np.sqrt(mcse**2 + sd**2 / earlier),
+        "ess_bulk": ess_bulk,
+        "ess_tail": float(ess_tail),
+        "r_hat": r_hat,
+    }
 
 
 def read_netcdf(path: Path) -> dict[str, Any]:

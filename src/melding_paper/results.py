@@ -69,7 +69,8 @@ def sample(
     with recorded_warnings() as messages:
         fit = melding.sample(chain, pool, cache=cache.folder(), **options)
     engines = {model.name: model.engine for model in chain.submodels}
-    return Posterior(fit, fit.summary(summarise).rename(index=relabel), engines, messages)
+    summary = fit.summary(summarise, workers=options.get("workers"))
+    return Posterior(fit, summary.rename(index=relabel), engines, messages)
 
 
 def chosen(what: str, wanted: Collection[str] | None, known: Collection[str]) -> list[str]:

@@ -16,6 +16,7 @@ from . import gaussian
 
 NOTE = "SIMULATED DATA: every chain here is Gaussian and simulated, so its posterior is known."
 LENGTH, LENGTHS, GAPS = 11, (3, 5, 11, 21, 51), (0, 2, 4, 6, 8)
+LONGEST_TEMPERED = 21  # At 51 it alone would take longer than all the rest of this study.
 METHODS = ("parallel", "sequential", "tempered")
 
 
@@ -48,7 +49,7 @@ def _measure(problem: gaussian.GaussianChain, method: str, settings: Settings) -
 def by_length(settings: Settings) -> pd.DataFrame:
     """The root mean squared error of the links' means, in posterior sds, and the time taken."""
     lengths = LENGTHS[:3] if settings.quick else LENGTHS
-    cases = [(length, method) for length in lengths for method in METHODS]
+    cases = [(n, m) for n in lengths for m in METHODS if m != "tempered" or n <= LONGEST_TEMPERED]
     return pd.DataFrame(
         [{"length": n, **_measure(gaussian.simulate(n), m, settings)} for n, m in cases]
     )
