@@ -95,7 +95,8 @@ def _execute_notebooks(folder: Path, settings: Settings, environment: dict[str, 
     one_core = environment | {"LOKY_MAX_CPU_COUNT": "1", "OPENBLAS_NUM_THREADS": "1"}
 
     def execute(path: Path) -> Path:
-        client = nbclient.NotebookClient(waiting[path], timeout=-1)
+        # Timings would be stored in the cells, and so change the notebook's key in the cache.
+        client = nbclient.NotebookClient(waiting[path], timeout=-1, record_timing=False)
         client.execute(cwd=folder, env=one_core, stderr=subprocess.DEVNULL)
         return path
 
