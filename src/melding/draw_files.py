@@ -51,7 +51,7 @@ def _read_one(path: Path) -> Values:
     if "lp__" in table.header:
         warmup = _stan_warmup_rows(path, table.comments, table.lines)
         columns = {name: column[warmup:] for name, column in columns.items()}
-    return assemble(in_chain_order(columns).items())
+    return assemble(in_chain_order(columns).items(), dotted="lp__" in table.header)
 
 
 def _stan_warmup_rows(path: Path, comments: dict[int, str], lines: list[int]) -> int:

@@ -77,11 +77,15 @@ def apply_links(values: Values, links: Links, owner: str) -> Values:
     return linked | {f"{owner}.{name}": v for name, v in values.items() if name not in links}
 
 
-def assemble(columns: Iterable[tuple[str, Array]]) -> Values:
-    """Arrays from columns named `m[1,2]`, or `m.1.2` as in Stan CSV. Gaps become NaN."""
+def assemble(columns: Iterable[tuple[str, Array]], dotted: bool = False) -> Values:
+    """Arrays from columns named `m[1,2]`, or `m.1.2.` as R rewrites that. Gaps become NaN.
+
+    With `dotted`, as in Stan CSV, `m.1.2` counts too. Elsewhere it is a name, like `beta.0`.
+    """
+    pattern = r"(.+?)(?:\[([\d, ]+)\]|((?:\.\d+)+)\." + ("?)" if dotted else ")")
     cells: dict[str, dict[tuple[int, ...], Array]] = {}
     for label, column in columns:
-        match = re.fullmatch(r"(.+?)(?:\[([\d, ]+)\]|((?:\.\d+)+)\.?)", label.strip())
+        match = re.fullmatch(pattern, label.strip())
         name = match[1] if match else label.strip()
         index = tuple(map(int, re.findall(r"\d+", match[2] or match[3]))) if match else ()
         if index in cells.setdefault(name, {}):

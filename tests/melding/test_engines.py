@@ -26,7 +26,7 @@ model
   v[1] ~ dnorm(-0.8, 1 / 1.69)   # the link
   v[2] ~ dnorm(0, 1.0E+0) T(0, )
   v[3] ~ T(dnorm(0, 1), , 0)
-  half.normal ~ dnorm(0, 1) I(0, )
+  half.0 ~ dnorm(0, 1) I(0, )
   u.left ~ dnorm(v[1], 4)
   for (i in 1:sample.size) { y[i] ~ dnorm(u.left, 4) }
   for (i in 1:2) {
@@ -81,7 +81,7 @@ def left_end(engine, folder):
         END_DATA,
         links={"v[1]": "a", "u.left": "u_left"},
         prior_marginal=prior,
-        monitor=["copy", "gappy", "half.normal", "total"],
+        monitor=["copy", "gappy", "half.0", "total"],
         thin=4,
     )
 
@@ -103,7 +103,7 @@ def test_an_unmodified_program_melds_to_the_exact_answer(engine, folder):
         assert fit.draws("left.one").shape[1:] == (1,)
     else:
         v, gappy = fit.draws("left.v"), fit.draws("left.gappy")
-        assert v[:, 1].min() > 0 > v[:, 2].max() and fit.draws("left.half.normal").min() > 0
+        assert v[:, 1].min() > 0 > v[:, 2].max() and fit.draws("left.half.0").min() > 0
         np.testing.assert_allclose(fit.draws("left.total"), v.sum(axis=1))
         assert np.all(gappy[:, 0] == 3) and gappy[:, 1].mean() == pytest.approx(7, abs=0.01)
     assert len(list(folder.iterdir())) == 3  # Nothing was written beside the user's files.
