@@ -53,9 +53,9 @@ def measure(model: Any, pool: Any = None, *, names: Sequence[str], **options: An
         fit = melding.sample(model, pool, workers=1, **{"seed": 1} | options)
     table = describe({name: fit.chains(name) for name in names})
     for merge in fit.merge_summary().itertuples():
-        # A side's stored draws add error only through the share of variance that its link explains.
+        # A side's stored draws add error only through the share of variance that they explain.
         side = next(m for m in model.submodels if m.name == merge.neighbour)
-        link = next(link for link in model.links if link[0] in side.supports)
+        link = [name for name in side.supports if name in fit["posterior"]]
         table["ess"] = 1 / (1 / table.ess + _explained(fit, names, link) / merge.effective)
     return Timing(table, fit.attrs["seconds"], fit.attrs["compile_seconds"])
 

@@ -4,9 +4,11 @@ Warm-up starts one coordinate at a time, which finds scales that differ by many 
 fits a normal to its own draws. With a gradient, that normal is the metric of a short HMC move.
 Without, it shapes a random walk and a heavy-tailed independent proposal.
 
-Each move runs as plain Python or compiled, according to the density it is given.
+Each move runs as plain Python or compiled, according to the density it is given. `math` and
+`dot` are used for small things, as in plain Python they cost half of what `np.exp` and `@` do.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,19 +94,20 @@ def update_own(
             before = now
             now, chance = _accept(target, x, z, proposal, now, 0.0, kernel, rng)
             # A steep climb means that the mode is still far off, so stride out.
-            kernel.steps[i] *= 3.0 if now - before > 5 else np.exp(1.5 * (chance - 0.44))
+            kernel.steps[i] *= 3.0 if now - before > 5 else math.exp(1.5 * (chance - 0.44))
             if kernel.bounds[0, i] > -np.inf or kernel.bounds[1, i] < np.inf:
                 kernel.steps[i] = min(kernel.steps[i], LONGEST_LOG_STEP)
     elif kernel.kind == HAMILTONIAN:
         proposal, log_ratio = _trajectory(gradient, x, z, kernel, rng)
         now, chance = _accept(target, x, z, proposal, now, log_ratio, kernel, rng)
-        kernel.steps[0] *= np.exp(gain * (chance - 0.82))
+        kernel.steps[0] *= math.exp(gain * (chance - 0.82))
     else:
         now = _jump(target, x, z, now, kernel, rng)
         for _ in range(kernel.walks):
-            proposal = z + kernel.steps[0] * (kernel.factor @ rng.standard_normal(z.size))
+            proposal = z + kernel.factor.dot(rng.normal(0.0, kernel.steps[0], z.size))
             now, chance = _accept(target, x, z, proposal, now, 0.0, kernel, rng)
-            kernel.steps[0] *= np.exp(gain * (chance - 0.23 - 0.21 / z.size))
+            if kernel.adapting:
+                kernel.steps[0] *= math.exp(gain * (chance - 0.23 - 0.21 / z.size))
     return now - constrain(z, kernel.bounds, x)
 
 
@@ -123,7 +126,7 @@ def _accept(
     new = constrain(proposal, kernel.bounds, x) if log_ratio > -np.inf else -np.inf
     if new > -np.inf:
         new += call(target, x, WHOLE)
-    chance = np.exp(min(0.0, new - now + log_ratio)) if new > -np.inf else 0.0
+    chance = math.exp(min(0.0, new - now + log_ratio)) if new > -np.inf else 0.0
     if rng.random() < chance:
         z[:] = proposal
         return new, chance
@@ -132,13 +135,14 @@ def _accept(
 
 @register_jitable
 def _jump(target: Any, x: Array, z: Array, now: float, kernel: Any, rng: Any) -> float:
-    here = kernel.inverse @ (z - kernel.centre)
-    there = rng.standard_normal(z.size) * np.sqrt(TAIL / 2 / rng.standard_gamma(TAIL / 2))
-    log_ratio = (TAIL + z.size) / 2 * np.log((TAIL + there @ there) / (TAIL + here @ here))
-    proposal = kernel.centre + kernel.factor @ there
+    here = kernel.inverse.dot(z - kernel.centre)
+    there = rng.normal(0.0, math.sqrt(TAIL / 2 / rng.standard_gamma(TAIL / 2)), z.size)
+    log_ratio = (TAIL + z.size) / 2 * math.log((TAIL + there.dot(there)) / (TAIL + here.dot(here)))
+    proposal = kernel.centre + kernel.factor.dot(there)
     now, chance = _accept(target, x, z, proposal, now, log_ratio, kernel, rng)
-    kernel.jumps[0] += chance
-    kernel.jumps[1] += 1
+    if kernel.adapting:
+        kernel.jumps[0] += chance
+        kernel.jumps[1] += 1
     return now
 
 

@@ -77,7 +77,7 @@ class Nimble(Program):
             return self._call(density, x[order])[0]
 
         def update(x: Array) -> float:
-            rows.append(np.array(self._call(step, x[order]).memoryview()))
+            rows.append(np.array(self._call(step, x[order])))
             return 0.0
 
         def history(length: Length) -> Values:

@@ -73,9 +73,5 @@ def call(function: Any, *arguments: Any) -> Any:
 
 def columns(matrix: Any) -> Values:
     """The columns of an R matrix, by name."""
-    rows = (
-        np.array(matrix.memoryview())
-        .ravel(order="K")
-        .reshape(tuple(matrix.do_slot("dim")), order="F")
-    )
+    rows = np.array(matrix)  # Not `memoryview()`, which corrupts a reference count in rpy2 3.5.
     return dict(zip(matrix.do_slot("dimnames")[1], rows.T, strict=True))
