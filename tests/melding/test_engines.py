@@ -18,8 +18,8 @@ from melding.engines import EngineError, Jags, Nimble, Stan, bugs
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
 SHORT = {"chains": 2, "draws": 50, "warmup": 50}
 
-# As people write BUGS: comments, dotted names, both truncations, an empty loop, x[],
-# a continued line, and data listed after the model.
+# As people write BUGS: comments, dotted names, both truncations, an empty loop, x[], a
+# product of one term, a continued line, and data listed after the model.
 BUGS_END = """# The left submodel {of three}
 model
 {
@@ -37,7 +37,7 @@ model
         + 0 * v[1]
     }
   }
-  total <- sum(v[])
+  total <- sum(v[]) * prod(y[1:sample.size]) * 2
 }
 list(sample.size = 1)
 """

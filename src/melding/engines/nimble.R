@@ -1,3 +1,18 @@
+# JAGS takes sum(x[3:3]). To NIMBLE that is a sum of a scalar, and an error, so write x[3].
+unreduce <- function(code, values) {
+  if (!is.call(code)) return(code)
+  for (i in seq_along(code)[-1]) if (is.call(code[[i]])) code[[i]] <- unreduce(code[[i]], values)
+  reduces <- as.character(code[[1]])[1] %in% c("sum", "prod", "mean") && length(code) == 2
+  if (!reduces || !is.call(code[[2]]) || !identical(code[[2]][[1]], as.name("["))) return(code)
+  node <- code[[2]]
+  for (i in 3:length(node)) {
+    index <- tryCatch(eval(node[[i]], values, baseenv()), error = function(e) NULL)
+    if (length(index) != 1) return(code)
+    node[[i]] <- as.numeric(index)
+  }
+  node
+}
+
 # Remove loops over empty ranges, as JAGS does, by unrolling the loops around them. On the way,
 # note each variable's size in `found$sizes`, since NIMBLE needs that to read x[].
 prune <- function(code, values, found) {
@@ -14,7 +29,7 @@ prune <- function(code, values, found) {
       ends <- vapply(3:length(node), last, 0)
       found$sizes[[name]] <- if (is.null(found$sizes[[name]])) ends else pmax(found$sizes[[name]], ends)
     }
-    return(code)
+    return(unreduce(code, values))
   }
   range <- code[[3]]
   while (is.call(range) && identical(range[[1]], as.name("("))) range <- range[[2]]

@@ -112,7 +112,7 @@ def first_crossings(cubics: Array, breaks: Array, level: float) -> Array:
     return times
 
 
-@njit(cache=True)
+@njit(cache=True, error_model="numpy", inline="always")
 def _draw_normal(precision: Array, shift: Array, out: Array, rng: np.random.Generator) -> None:
     """Draw from N(precision^-1 shift, precision^-1), using and overwriting the lower triangle.
 
@@ -134,7 +134,13 @@ def _draw_normal(precision: Array, shift: Array, out: Array, rng: np.random.Gene
         out[i] = total * precision[i, i]
 
 
-@njit(cache=True)
+@njit(cache=True, inline="always")
+def _five(rows: Array, n: int) -> tuple:
+    """A row as a tuple, which stays in registers while other arrays are written."""
+    return rows[n, 0], rows[n, 1], rows[n, 2], rows[n, 3], rows[n, 4]
+
+
+@njit(cache=True, error_model="numpy")
 def _gibbs(
     columns: Array, basis: Array, values: Array, prior: Array, count: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
@@ -146,13 +152,22 @@ def _gibbs(
     precision, shift = np.empty_like(prior), np.empty(COEFFICIENTS)
     weights, variance = np.ones(len(values)), rng.uniform(0.1, 2.0)
     for draw in range(count):
-        precision[:], shift[:] = prior, 0.0
+        for i in range(COEFFICIENTS):
+            shift[i] = 0.0
+            for j in range(COEFFICIENTS):
+                precision[i, j] = prior[i, j]
         for n in range(len(values)):
+            weight, value, terms, at = (
+                weights[n] / variance,
+                values[n],
+                _five(basis, n),
+                _five(columns, n),
+            )
             for i in range(5):
-                weighted = weights[n] / variance * basis[n, i]
-                shift[columns[n, i]] += weighted * values[n]
+                weighted = weight * terms[i]
+                shift[at[i]] += weighted * value
                 for j in range(i + 1):
-                    precision[columns[n, i], columns[n, j]] += weighted * basis[n, j]
+                    precision[at[i], at[j]] += weighted * terms[j]
         _draw_normal(precision, shift, coefficients[draw], rng)
         squares = 0.0
         for n in range(len(values)):
