@@ -158,14 +158,18 @@ def _pystan_thread(process: int) -> ThreadPoolExecutor:
 
 
 def _quietly(function: Any, *arguments: Any, **options: Any) -> Any:
-    logging.getLogger("httpstan").disabled = True
-    sink = io.StringIO()
+    sink, logger = io.StringIO(), logging.getLogger("httpstan")
+    handler = logging.StreamHandler(sink)
+    logger.propagate = False
+    logger.addHandler(handler)
     try:
         with contextlib.redirect_stdout(sink), contextlib.redirect_stderr(sink):
             return _pystan_thread(os.getpid()).submit(function, *arguments, **options).result()
-    except ValueError as error:  # For a bad program, PyStan prints the details and raises none.
-        printed = re.sub(r"\x1b\[[\d;]*\w", "", sink.getvalue())
-        raise ValueError(printed if str(error) in printed else error) from None
+    except ValueError as error:  # For a bad program, only the log has the line number.
+        logged = re.search(r"""((?:Syntax|Semantic) error in .*?)["']\)`""", sink.getvalue())
+        raise ValueError(logged[1] if logged else error) from None
+    finally:
+        logger.removeHandler(handler)
 
 
 def _with_includes(source: str, folder: Path, depth: int = 0) -> str:
