@@ -148,7 +148,7 @@ def test_a_middle_submodel_that_derives_its_links_is_sampled_first():
         derived={"a": lambda z: z[0], "b": lambda z: z[0] + z[1]},
     )
     left, _, right = exact.submodels()
-    fit = sample(Chain(left, middle, right), ProductOfExperts(), draws=1000)
+    fit = sample(Chain(left, middle, right), ProductOfExperts(), draws=3000)
     ends = exact.LIKELIHOOD / stats.norm(exact.A + exact.B / 2, 1.25**0.5).pdf(0.9)
     prior = exact.P1 * exact.P3 * stats.norm.pdf(exact.A) * stats.norm.pdf(exact.B - exact.A)
     answers = exact.expectations(prior * ends, exact.moments(exact.A, exact.B))

@@ -226,8 +226,9 @@ def joint_answers(melds, name):
                 ]
             )
         links = {"time": t, "event": d, "slope_before": b, "breakpoint": k}
+        links["off_centre"] = (k - first - span / 2) ** 2
     weights = special.softmax(logs)
-    fixed = {"phi12": ("time", "event"), "phi23": fluids.LINKS}.get(name[-5:], ())
+    fixed = {"phi12": ("time", "event"), "phi23": (*fluids.LINKS, "off_centre")}.get(name[-5:], ())
     values = {"alpha": alpha, "gamma": gamma, "theta": theta} | {
         k: v for k, v in links.items() if k not in fixed
     }
@@ -237,6 +238,9 @@ def joint_answers(melds, name):
 def staged(melds, name):
     fit = sample(*melds.chain(name), draws=4000)
     draws = {key: values.values for key, values in fit["posterior"].items()}
+    draws["off_centre"] = (
+        draws["breakpoint"] - survival.fluid_spans(melds.stays).mean(axis=1)
+    ) ** 2
     return {
         key: values if key in survival.OWN else values[..., -1] for key, values in draws.items()
     }
