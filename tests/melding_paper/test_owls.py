@@ -145,7 +145,7 @@ def test_the_log_pool_is_the_joint_model(variant):
     joint = sample(owls.integrated(parts), draws=3000, keep=keep)
     chain = melding.Chain(parts[0], replace(parts[1], thin=3), parts[2])
     # The sequential sampler meets the fecundity data last, and so wastes most of its draws.
-    for method, draws in (("parallel", 3000), ("sequential", 15_000)):
+    for method, draws in (("parallel", 3000), ("sequential", 30_000)):
         meld = sample(chain, melding.LogPool(0.5, 0.5, 0.5), method=method, draws=draws, keep=keep)
         assert agrees(*differences(meld, joint))
     wrong = sample(chain, melding.ProductOfExperts(), draws=3000, keep=keep)

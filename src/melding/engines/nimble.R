@@ -13,7 +13,7 @@ unreduce <- function(code, values) {
   node
 }
 
-# Remove loops over empty ranges, as JAGS does, by unrolling the loops around them. On the way,
+# Remove loops over empty ranges, as JAGS does, by splitting the loops around them. On the way,
 # note each variable's size in `found$sizes`, since NIMBLE needs that to read x[].
 prune <- function(code, values, found) {
   if (!is.call(code)) return(code)
@@ -41,7 +41,16 @@ prune <- function(code, values, found) {
     do.call(substitute, list(code[[4]], stats::setNames(list(step), as.character(code[[2]]))))
   })
   pruned <- lapply(bodies, prune, values, found)
-  if (identical(pruned, bodies)) code else as.call(c(as.name("{"), pruned))
+  same <- mapply(identical, pruned, bodies)
+  if (all(same)) return(code)
+  # NIMBLE compiles each statement apart, so runs of steps that need no change stay loops.
+  starts <- !same | c(TRUE, !same[-length(same)] | diff(steps) != 1)
+  pieces <- lapply(unname(split(seq_along(steps), cumsum(starts))), function(run) {
+    if (length(run) == 1) return(pruned[[run]])
+    code[[3]] <- call(":", as.numeric(steps[run[1]]), as.numeric(steps[run[length(run)]]))
+    code
+  })
+  as.call(c(as.name("{"), pieces))
 }
 
 flatten <- function(code) {
