@@ -93,7 +93,8 @@ ENGINES = [
 
 
 @pytest.mark.parametrize("engine", ENGINES)
-def test_an_unmodified_program_melds_to_the_exact_answer(engine, folder):
+def test_an_unmodified_program_melds_to_the_exact_answer(engine, folder, monkeypatch):
+    monkeypatch.chdir(folder)
     _, middle, right = exact.submodels()
     fit = sample(Chain(left_end(engine, folder), middle, right), POOLS["log"][0])
     assert agrees(melded_statistics(fit), melded_answers(POOLS["log"][1]))

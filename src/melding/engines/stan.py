@@ -9,6 +9,7 @@ import os
 import re
 import tempfile
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -131,7 +132,7 @@ class Stan(Program):
         stan = importlib.import_module("stan")
 
         data = {name: array.tolist() for name, array in self.data.items()}
-        with compiling():
+        with compiling(), _building_elsewhere():
             return _quietly(stan.build, self.source, data=data, random_seed=seed)
 
     def _run_pystan(self, length: Length, seed: int) -> Values:
@@ -155,6 +156,20 @@ def _pystan_thread(process: int) -> ThreadPoolExecutor:
     """PyStan starts an event loop, which Jupyter's own thread cannot do. It must always be the
     same other thread, as Stan keeps its memory with the thread that loaded the model."""
     return ThreadPoolExecutor(1)
+
+
+@contextlib.contextmanager
+def _building_elsewhere() -> Iterator[None]:
+    """PyStan compiles with setuptools, which would leave `build/` in the working folder."""
+    with tempfile.TemporaryDirectory() as folder:
+        settings = Path(folder) / "setup.cfg"
+        settings.write_text(f"[build]\nbuild_base = {folder}\n", encoding="utf-8")
+        os.environ.setdefault("DIST_EXTRA_CONFIG", str(settings))
+        try:
+            yield
+        finally:
+            if os.environ.get("DIST_EXTRA_CONFIG") == str(settings):
+                del os.environ["DIST_EXTRA_CONFIG"]
 
 
 def _quietly(function: Any, *arguments: Any, **options: Any) -> Any:
