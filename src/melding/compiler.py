@@ -16,6 +16,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -55,6 +56,23 @@ def pointer(typing_context: Any, buffer: Any, offset: Any) -> Any:
         return builder.gep(context.make_array(buffer)(context, builder, values[0]).data, values[1:])
 
     return numba.types.CPointer(buffer.dtype)(buffer, offset), address
+
+
+@intrinsic
+def prefetch(typing_context: Any, vector: Any) -> Any:
+    """Ask the processor to load both ends of a vector, without waiting for them."""
+
+    def request(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        array = context.make_array(vector)(context, builder, values[0])
+        last = builder.sub(array.nitems, array.nitems.type(1))
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        reading_data_soon = [cgutils.int32_t(flag) for flag in (0, 3, 1)]
+        for end in (array.data, builder.gep(array.data, [last])):
+            builder.call(function, [builder.bitcast(end, cgutils.voidptr_t), *reading_data_soon])
+        return context.get_dummy_value()
+
+    return numba.types.none(vector), request
 
 
 def define(source: str, functions: tuple[Any, ...], **names: Any) -> Callable[..., Any]:

@@ -120,3 +120,8 @@ class Term(NamedTuple):
 
     exponent: float
     density: Density
+
+    def power_of(self, log_densities: Any) -> Any:
+        """The log of the factor. A density of zero stays zero, whatever the exponent."""
+        with np.errstate(invalid="ignore"):
+            return np.where(log_densities == -np.inf, -np.inf, self.exponent * log_densities)

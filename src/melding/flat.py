@@ -123,11 +123,11 @@ def evaluate(density: Density, values: Mapping[str, Array], by_unit: bool = Fals
 def evaluate_terms(terms: Sequence[Term], values: Mapping[str, Array]) -> Array:
     """The sum of `terms` at each of many draws, by the rules of `flatten`."""
     total = np.zeros(len(next(iter(values.values()))))
-    for exponent, density in terms:
-        alive = np.flatnonzero(total > -np.inf)
-        if alive.size:
-            value = evaluate(density, {name: values[name][alive] for name in values})
-            total[alive] += np.where(value == -np.inf, -np.inf, exponent * value)
+    for term in terms:
+        alive = total > -np.inf
+        if alive.any():
+            living = values if alive.all() else {k: draws[alive] for k, draws in values.items()}
+            total[alive] += term.power_of(evaluate(term.density, living))
     return total
 
 

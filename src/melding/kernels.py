@@ -4,8 +4,8 @@ Warm-up starts one coordinate at a time, which finds scales that differ by many 
 fits a normal to its own draws. With a gradient, that normal is the metric of a short HMC move.
 Without, it shapes a random walk and a heavy-tailed independent proposal.
 
-Each move runs as plain Python or compiled, according to the density it is given. `math` and
-`dot` are used for small things, as in plain Python they cost half of what `np.exp` and `@` do.
+Each move runs as plain Python or compiled, according to the density it is given. Its random
+numbers are drawn beforehand in bulk, which is quicker in plain Python and quicker to compile.
 """
 
 import math
@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
+from . import vectors
 from .flat import WHOLE, call
 from .supports import Array, constrain, unconstrain_gradient
 
@@ -37,10 +38,19 @@ class Kernel(NamedTuple):
     adapting: bool
 
 
+class Noise(NamedTuple):
+    """The random numbers for a block of sweeps. Each array's first axis is the sweep."""
+
+    moves: Array  # (sweep, move, coordinate)
+    uniforms: Array  # One to accept each move by, then two that vary a trajectory.
+    jump_radii: Array  # The squared distance of the independent proposal from the centre.
+    gains: Array  # How strongly step sizes adapt.
+
+
 def first_kernel(bounds: Array, gradient_slots: Array) -> Kernel:
     size = bounds.shape[1]
     fitted = np.zeros(size), np.eye(size), np.eye(size)
-    return Kernel(COORDINATES, bounds, gradient_slots, *fitted, np.ones(size), np.zeros(2), 1, True)
+    return Kernel(COORDINATES, bounds, gradient_slots, *fitted, np.ones(size), np.zeros(2), 0, True)
 
 
 def is_travelling(kernel: Kernel, points: Array) -> bool:
@@ -77,91 +87,101 @@ def refit(kernel: Kernel, points: Array) -> Kernel:
         inverse=np.ascontiguousarray(np.linalg.inv(factor)),
         steps=steps,
         jumps=np.zeros(2),
-        walks=max(1, round(2 * size * missed**2)),
+        walks=max(1, round(2 * size * missed**2)) if kind == METROPOLIS else 0,
     )
+
+
+def draw_noise(kernel: Kernel, draws: Array, rng: np.random.Generator) -> Noise:
+    """`draws` says, for each sweep, how many draws of the window came before it."""
+    count, size = len(draws), len(kernel.centre)
+    moves = rng.standard_normal((count, 1 + kernel.walks, size))
+    uniforms = rng.random((count, size if kernel.kind == COORDINATES else moves.shape[1] + 2))
+    radii = np.zeros(count)
+    if kernel.kind == METROPOLIS:
+        moves[:, 0] *= np.sqrt(TAIL / rng.chisquare(TAIL, (count, 1)))
+        radii = np.square(moves[:, 0]).sum(axis=1)
+        moves = (moves.reshape(-1, size) @ kernel.factor.T).reshape(moves.shape)
+    return Noise(moves, uniforms, radii, kernel.adapting * (draws + 4.0) ** -0.6)
 
 
 @register_jitable
 def update_own(
-    target: Any, gradient: Any, x: Array, z: Array, now: float, kernel: Any, gain: float, rng: Any
+    target: Any, gradient: Any, x: Array, z: Array, now: float, kernel: Any, noise: Any, sweep: int
 ) -> float:
     """Move `z`, and with it the start of `x`. `now` is the target's value before and after."""
-    now += constrain(z, kernel.bounds, x)
+    moves, uniforms, gain = noise.moves[sweep], noise.uniforms[sweep], noise.gains[sweep]
+    bounds, steps, proposal = kernel.bounds, kernel.steps, z.copy()
+    now += constrain(z, bounds, x)
     if kernel.kind == COORDINATES:
         for i in range(z.size):
-            proposal = z.copy()
-            proposal[i] += kernel.steps[i] * rng.standard_normal()
+            proposal[i] += steps[i] * moves[0, i]
             before = now
-            now, chance = _accept(target, x, z, proposal, now, 0.0, kernel, rng)
+            now, chance = _accept(target, x, z, proposal, bounds, now, 0.0, uniforms[i])
+            proposal[i] = z[i]
             # A steep climb means that the mode is still far off, so stride out.
-            kernel.steps[i] *= 3.0 if now - before > 5 else math.exp(1.5 * (chance - 0.44))
-            if kernel.bounds[0, i] > -np.inf or kernel.bounds[1, i] < np.inf:
-                kernel.steps[i] = min(kernel.steps[i], LONGEST_LOG_STEP)
+            steps[i] *= 3.0 if now - before > 5 else math.exp(1.5 * (chance - 0.44))
+            if bounds[0, i] > -np.inf or bounds[1, i] < np.inf:
+                steps[i] = min(steps[i], LONGEST_LOG_STEP)
     elif kernel.kind == HAMILTONIAN:
-        proposal, log_ratio = _trajectory(gradient, x, z, kernel, rng)
-        now, chance = _accept(target, x, z, proposal, now, log_ratio, kernel, rng)
-        kernel.steps[0] *= math.exp(gain * (chance - 0.82))
+        log_ratio = _trajectory(gradient, x, proposal, moves[0], kernel, uniforms[1], uniforms[2])
+        now, chance = _accept(target, x, z, proposal, bounds, now, log_ratio, uniforms[0])
+        steps[0] *= math.exp(gain * (chance - 0.82))
     else:
-        now = _jump(target, x, z, now, kernel, rng)
-        for _ in range(kernel.walks):
-            proposal = z + kernel.factor.dot(rng.normal(0.0, kernel.steps[0], z.size))
-            now, chance = _accept(target, x, z, proposal, now, 0.0, kernel, rng)
+        here = vectors.squared_distance(z, kernel.centre, kernel.inverse)
+        log_ratio = (TAIL + z.size) / 2 * math.log((TAIL + noise.jump_radii[sweep]) / (TAIL + here))
+        vectors.step_from(proposal, kernel.centre, 1.0, moves[0])
+        now, chance = _accept(target, x, z, proposal, bounds, now, log_ratio, uniforms[0])
+        if kernel.adapting:
+            kernel.jumps[0] += chance
+            kernel.jumps[1] += 1
+        for walk in range(1, len(moves)):
+            vectors.step_from(proposal, z, steps[0], moves[walk])
+            now, chance = _accept(target, x, z, proposal, bounds, now, 0.0, uniforms[walk])
             if kernel.adapting:
-                kernel.steps[0] *= math.exp(gain * (chance - 0.23 - 0.21 / z.size))
-    return now - constrain(z, kernel.bounds, x)
+                steps[0] *= math.exp(gain * (chance - 0.23 - 0.21 / z.size))
+    return now - constrain(z, bounds, x)
 
 
-@register_jitable
+@register_jitable(_nrt=False)
 def _accept(
     target: Any,
     x: Array,
     z: Array,
     proposal: Array,
+    bounds: Array,
     now: float,
     log_ratio: float,
-    kernel: Any,
-    rng: Any,
+    uniform: float,
 ) -> tuple[float, float]:
     """The Metropolis-Hastings rule. Returns the log density afterwards, and the chance."""
-    new = constrain(proposal, kernel.bounds, x) if log_ratio > -np.inf else -np.inf
+    new = constrain(proposal, bounds, x) if log_ratio > -np.inf else -np.inf
     if new > -np.inf:
         new += call(target, x, WHOLE)
     chance = math.exp(min(0.0, new - now + log_ratio)) if new > -np.inf else 0.0
-    if rng.random() < chance:
-        z[:] = proposal
+    if uniform < chance:
+        vectors.copy_into(z, proposal)
         return new, chance
     return now, chance
 
 
 @register_jitable
-def _jump(target: Any, x: Array, z: Array, now: float, kernel: Any, rng: Any) -> float:
-    here = kernel.inverse.dot(z - kernel.centre)
-    there = rng.normal(0.0, math.sqrt(TAIL / 2 / rng.standard_gamma(TAIL / 2)), z.size)
-    log_ratio = (TAIL + z.size) / 2 * math.log((TAIL + there.dot(there)) / (TAIL + here.dot(here)))
-    proposal = kernel.centre + kernel.factor.dot(there)
-    now, chance = _accept(target, x, z, proposal, now, log_ratio, kernel, rng)
-    if kernel.adapting:
-        kernel.jumps[0] += chance
-        kernel.jumps[1] += 1
-    return now
-
-
-@register_jitable
-def _trajectory(gradient: Any, x: Array, z: Array, kernel: Any, rng: Any) -> tuple[Array, float]:
-    """Leapfrog for about a quarter turn. Returns the end and the fall in kinetic energy."""
-    step = kernel.steps[0] * (0.8 + 0.4 * rng.random())
-    leaps = min(MOST_LEAPFROGS, int((1.2 + rng.random()) / step) + 1)
-    momentum = rng.standard_normal(z.size)
-    before = momentum @ momentum / 2
-    position = z.copy()
+def _trajectory(
+    gradient: Any, x: Array, z: Array, momentum: Array, kernel: Any, jitter: float, reach: float
+) -> float:
+    """Leapfrog `z` for about a quarter turn, and return the fall in kinetic energy."""
+    step = kernel.steps[0] * (0.8 + 0.4 * jitter)
+    leaps = min(MOST_LEAPFROGS, int((1.2 + reach) / step) + 1)
+    before = after = vectors.dot(momentum, momentum) / 2
     for leap in range(leaps + 1):
-        slope = call(gradient, x, WHOLE)[kernel.gradient_slots]
+        slope = vectors.gather(call(gradient, x, WHOLE), kernel.gradient_slots)
         unconstrain_gradient(slope, kernel.bounds, x)
-        momentum += (step if 0 < leap < leaps else step / 2) * (slope @ kernel.factor)
-        if not momentum @ momentum / 2 < DIVERGED + 10 * z.size:
-            return z, -np.inf
+        kick = step if 0 < leap < leaps else step / 2
+        vectors.add_transposed_product(momentum, kick, kernel.factor, slope)
+        after = vectors.dot(momentum, momentum) / 2
+        if not after < DIVERGED + 10 * z.size:
+            return -np.inf
         if leap < leaps:
-            position += step * (kernel.factor @ momentum)
-            if constrain(position, kernel.bounds, x) == -np.inf:
-                return z, -np.inf
-    return position, before - momentum @ momentum / 2
+            vectors.add_product(z, step, kernel.factor, momentum)
+            if constrain(z, kernel.bounds, x) == -np.inf:
+                return -np.inf
+    return before - after

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .density import Constant, Density, Packed
 from .errors import MeldingError, listed
 from .supports import Array, Layout, Real, Values, support_of
+from .vectors import squared_distance
 
 Supports = Mapping[str, Real]
 
@@ -42,12 +43,11 @@ class Marginal:
 
 @njit(cache=True)
 def _normal_log_density(x: Array, mean: Array, whitener: Array, constant: float) -> float:
-    white = (x - mean) @ whitener
-    return constant - white @ white / 2
+    return constant - squared_distance(x, mean, whitener) / 2
 
 
 def _normal_log_densities(x: Array, mean: Array, whitener: Array, constant: float) -> Array:
-    return constant - np.square((x - mean) @ whitener).sum(axis=-1) / 2
+    return constant - np.square((x - mean) @ whitener.T).sum(axis=-1) / 2
 
 
 class Normal(Marginal):
@@ -93,7 +93,7 @@ class Normal(Marginal):
         arguments = {
             "x": Packed(tuple(names)),
             "mean": Constant(part._centre),
-            "whitener": Constant(np.ascontiguousarray(np.linalg.inv(factor).T)),
+            "whitener": Constant(np.ascontiguousarray(np.linalg.inv(factor))),
             "constant": Constant(float(constant)),
         }
         label = f"the normal density of {listed(names)}"

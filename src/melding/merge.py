@@ -10,16 +10,17 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.special import logsumexp
 
-from . import flat, kernels, sweep
+from . import flat, kernels, sides, sweep
 from .density import Term
-from .errors import MeldingError, listed
+from .errors import MeldingError
 from .stage import SIDES, Length, Stage, Stored, Usage
 from .submodel import Conditional, Model
-from .supports import Array, Layout, Real, Values, support_of
+from .supports import Array, Layout, Values, constrain, support_of
 
 STARTS = 300  # Attempts to find a point of positive density.
 EXTRA_WINDOWS = 8  # The first window repeats until the chain has reached its target.
 PROBED_STATES, PROBED_DRAWS = 4, 500
+BLOCK = 100_000  # About this many random numbers are drawn at a time.
 
 
 def merge(
@@ -75,14 +76,12 @@ class _State:
         given = {key: draws for side in stored.values() for key, draws in side.values.items()}
         self.own = Layout({k: s for k, s in model.parameters.items() if k not in given})
 
-        # A term that involves one side alone is a weight on that side's draws, computed once.
-        weighing = {key: [t for t in terms if _weighs(t, side)] for key, side in stored.items()}
-        looped = [t for t in terms if not any(_weighs(t, side) for side in stored.values())]
+        looped = [t for t in terms if not any(sides.weighs(t, side) for side in stored.values())]
         read = set(model.parameters).union(*(term.density.variables for term in looped))
         links = {k: model.parameters.get(k) or support_of(given[k]) for k in given if k in read}
         self.layout = Layout(self.own.supports | links)
-        self.sides = dict.fromkeys(SIDES, sweep.no_side()) | {
-            key: self._side(side, weighing[key]) for key, side in stored.items()
+        self.sides = dict.fromkeys(SIDES, sides.no_side()) | {
+            key: sides.lay_out(side, name, self.layout, terms, rng) for key, side in stored.items()
         }
 
         whole, by_unit = [Term(1, model.log_density), *looped], []
@@ -101,40 +100,11 @@ class _State:
         self.kernel = kernels.first_kernel(self.own.bounds, slots)
         self.x, self.z = np.zeros(self.layout.size), np.zeros(self.own.size)
 
-    def _side(self, side: Stored, terms: Sequence[Term]) -> sweep.Side:
-        units, count = side.units or 1, side.size
-        names = [name for name in side.values if name in self.layout.slots]
-        log_weights = np.zeros((count, units))
-        for name in names:
-            _check_shape(self.name, side, name, self.layout.supports[name])
-            inside = self.layout.supports[name].holds(side.values[name])
-            log_weights[~inside.reshape(count, units, -1).all(axis=2)] = -np.inf
-        for exponent, density in terms:
-            value = flat.evaluate(density, side.values, bool(side.units)).reshape(count, units)
-            log_weights += np.where(value == -np.inf, -np.inf, exponent * value)
-        if not np.all((log_weights > -np.inf).any(axis=0)):
-            raise MeldingError(
-                f"no stored draw of {listed(names)} from '{side.name}' is possible under "
-                f"'{self.name}' and the pooled prior; check the bounds and the prior marginals"
-            )
-        columns = [side.values[name].reshape(count, units, -1).swapaxes(0, 1) for name in names]
-        slots = [np.reshape(self.layout.slots[name], (units, -1)) for name in names]
-        possible = [np.flatnonzero(column > -np.inf) for column in log_weights.T]
-        return sweep.Side(
-            draws=np.ascontiguousarray(
-                np.concatenate([*columns, log_weights.T[..., None]], axis=2), float
-            ),
-            slots=np.concatenate(slots, axis=1).astype(np.int64),
-            by_unit=bool(side.units),
-            current=np.array([self.rng.choice(draws) for draws in possible], np.int64),
-            accepted=np.zeros(units, np.int64),
-        )
-
     def _place(self) -> float:
         """Fill `x` from the state, and return the log Jacobian."""
         for side in self.sides.values():
             self.x[side.slots] = side.draws[np.arange(len(side.current)), side.current, :-1]
-        return kernels.constrain(self.z, self.own.bounds, self.x)
+        return constrain(self.z, self.own.bounds, self.x)
 
     def start(self) -> None:
         for attempt in range(STARTS):
@@ -153,8 +123,8 @@ class _State:
                 if np.ndim(now):
                     raise MeldingError(f"the densities of '{self.name}' must return one number")
                 if now == -np.inf:
-                    left, right = self.sides.values()
-                    now = sweep.update_links(self.target, self.x, now, left, right, self.rng)
+                    left, right = self._with_offers(1)
+                    now = sweep.update_links(self.target, self.x, now, left, right, 0)
             if now > -np.inf:
                 return
         raise MeldingError(
@@ -175,33 +145,54 @@ class _State:
                 )
             if not self.model.update:
                 self.kernel = kernels.refit(self.kernel, points)
+        self._favour_likely_draws(length)
         self.run(max(20, round(0.15 * length.warmup)), length.thin)
         self.kernel = self.kernel._replace(adapting=False)
         for side in self.sides.values():
             side.accepted[:] = 0
 
-    def run(self, count: int, thin: int) -> tuple[Array, dict[str, Array]]:
-        left, right = self.sides.values()
-        if self.model.update:
-            points, *indices = self._run_with_own_update(count, thin)
-        else:
-            state = self.x, self.z, self.kernel, left, right
-            flats = self.target, self.gradient
-            points, *indices = flat.run(sweep.sweeps, flats, *state, count, thin, self.rng)
-        return points, dict(zip(SIDES, indices, strict=True))
+    def _favour_likely_draws(self, length: Length) -> None:
+        """One unit has little say in the rest, so its weights here are a fair guide anywhere."""
+        for key, side in self.sides.items():
+            stored = side.draws.shape[1]
+            affordable = stored <= 2 * length.draws * length.thin and not self.model.update
+            if side.by_unit and affordable:
+                self.sides[key] = sides.favouring(side, self._probe(side, np.arange(stored)))
 
-    def _run_with_own_update(self, count: int, thin: int) -> list[Array]:
-        """As `sweep.sweeps`, where an engine's own samplers move the other parameters."""
-        assert self.model.update
-        left, right = self.sides.values()
-        update, trace = flat.flatten(self.layout, [Term(1, self.model.update)]), []
-        for _ in range(count):
-            for _ in range(thin):
-                now = flat.call(self.target, self.x, flat.WHOLE)
-                sweep.update_links(self.target, self.x, now, left, right, self.rng)
-                flat.call(update, self.x, flat.WHOLE)
-            trace.append((self.z.copy(), left.current.copy(), right.current.copy()))
-        return [np.array(column) for column in zip(*trace, strict=True)]
+    def _probe(self, side: sides.Side, draws: Array) -> Array:
+        logs = np.empty((len(side.current), len(draws)))
+        flat.run(sweep.probe, [self.target], self.x, side, draws, logs)
+        return logs + sides.log_favour(side, draws)
+
+    def _with_offers(self, sweeps: int) -> list[sides.Side]:
+        return [sides.with_offers(side, sweeps, self.rng) for side in self.sides.values()]
+
+    def run(self, count: int, thin: int) -> tuple[Array, dict[str, Array]]:
+        """Make `count` draws, and return the own parameters and both sides' indices."""
+        points = np.empty((count, self.z.size))
+        indices = {k: np.empty((count, len(s.current)), np.int32) for k, s in self.sides.items()}
+        units = sum(len(side.current) for side in self.sides.values())
+        block = max(1, BLOCK // (1 + units + self.z.size * (1 + self.kernel.walks)))
+        for first in range(0, count * thin, block):
+            draws, turns = np.divmod(np.arange(first, min(first + block, count * thin)), thin)
+            kept = turns == thin - 1
+            traces = self._sweep(draws)
+            for out, trace in zip((points, *indices.values()), traces, strict=True):
+                out[draws[kept]] = trace[kept]
+        return points, indices
+
+    def _sweep(self, draws: Array) -> tuple[Array, Array, Array]:
+        """One block of sweeps, and the state after each."""
+        left, right = self._with_offers(len(draws))
+        points = np.tile(self.z, (len(draws), 1))
+        if self.model.update:
+            update = flat.flatten(self.layout, [Term(1, self.model.update)])
+            sweep.sweeps_with_engine(self.target, update, self.x, left, right)
+        else:
+            noise = kernels.draw_noise(self.kernel, draws, self.rng)
+            state = self.x, self.z, self.kernel, noise, left, right
+            flat.run(sweep.sweeps, (self.target, self.gradient), *state, points)
+        return points, left.offers, right.offers
 
     def implied_weights(self, points: Array, indices: Mapping[str, Array]) -> dict[str, Array]:
         """Each side's weights given all else, averaged over a few states of the chain."""
@@ -217,22 +208,8 @@ class _State:
                 if (stored := side.draws.shape[1]) > 1:
                     count = min(stored, PROBED_DRAWS, max(100, len(points) // 8))
                     draws = np.linspace(0, stored - 1, count).astype(np.int64)
-                    logs = flat.run(sweep.probe, [self.target], self.x, side, draws)
-                    logs = np.maximum(logs, -1e300)
+                    logs = np.maximum(self._probe(side, draws), -1e300)
                     scale = logsumexp(logs, axis=1, keepdims=True)
                     share = np.where(scale > -1e299, np.exp(logs - scale), draws == 0)
                     weights.setdefault(key, []).append(count * share)
         return {key: np.mean(parts, axis=0) for key, parts in weights.items()}
-
-
-def _weighs(term: Term, side: Stored) -> bool:
-    alone = set(term.density.variables) <= set(side.values)
-    return alone and (term.density.per_unit or not side.units)
-
-
-def _check_shape(name: str, side: Stored, link: str, support: Real) -> None:
-    found = side.values[link].shape[1:]
-    if found != support.shape:
-        raise MeldingError(
-            f"the link '{link}' has shape {found} in '{side.name}' but {support.shape} in '{name}'"
-        )

@@ -161,4 +161,7 @@ def unconstrain_gradient(gradient: Array, bounds: Array, x: Array) -> None:
 
 @njit(cache=True)
 def _constrain_rows(points: Array, bounds: Array, rows: Array) -> Array:
-    return np.array([constrain(points[i], bounds, rows[i]) for i in range(len(points))])
+    log_jacobians = np.empty(len(points))
+    for i in range(len(points)):
+        log_jacobians[i] = constrain(points[i], bounds, rows[i])
+    return log_jacobians

@@ -14,6 +14,7 @@ from .cohort import Stay
 
 THRESHOLD = 300.0
 INTERNAL_KNOTS, COEFFICIENTS = 7, 11  # An intercept and ten basis functions.
+FRESH_EVERY = 8  # Draws between fresh values of the variance. The rest mirror it.
 
 
 class Spline:
@@ -141,6 +142,30 @@ def _five(rows: Array, n: int) -> tuple:
 
 
 @njit(cache=True, error_model="numpy")
+def _next_variance(
+    variance: float, squares: float, count: int, mirror: bool, rng: np.random.Generator
+) -> float:
+    """Propose as if the scale's prior were flat, and accept by the half-normal.
+
+    With few values for each coefficient, fresh draws of the variance creep. Mirroring it about
+    the centre of its conditional is overrelaxation, which strides. The mirror acts on the cube
+    root of the Gamma variable, as that is nearly symmetric.
+    """
+    shape = (count - 1) / 2
+    if mirror:
+        root = (squares / 2 / variance) ** (1 / 3)
+        image = 2 * (shape - 1 / 3) ** (1 / 3) - root
+        if image <= 0:
+            return variance
+        gamma, log_ratio = image**3, (3 * shape - 1) * np.log(image / root) - image**3 + root**3
+    else:
+        gamma, log_ratio = rng.standard_gamma(shape), 0.0
+    proposal = squares / 2 / gamma
+    accepted = rng.standard_exponential() > (proposal - variance) / 2 - log_ratio
+    return proposal if accepted else variance
+
+
+@njit(cache=True, error_model="numpy")
 def _gibbs(
     columns: Array, basis: Array, values: Array, prior: Array, count: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
@@ -157,12 +182,8 @@ def _gibbs(
             for j in range(COEFFICIENTS):
                 precision[i, j] = prior[i, j]
         for n in range(len(values)):
-            weight, value, terms, at = (
-                weights[n] / variance,
-                values[n],
-                _five(basis, n),
-                _five(columns, n),
-            )
+            weight, value = weights[n] / variance, values[n]
+            terms, at = _five(basis, n), _five(columns, n)
             for i in range(5):
                 weighted = weight * terms[i]
                 shift[at[i]] += weighted * value
@@ -174,15 +195,10 @@ def _gibbs(
             residual = values[n]
             for i in range(5):
                 residual -= basis[n, i] * coefficients[draw, columns[n, i]]
-            gamma_3 = (
-                rng.standard_exponential() + rng.standard_exponential() + rng.standard_exponential()
-            )
+            gamma_3 = -np.log(rng.random() * rng.random() * rng.random() + 1e-300)
             weights[n] = 2 * gamma_3 / (5 + residual**2 / variance)
             squares += weights[n] * residual**2
-        # Propose as if the scale's prior were flat, and accept by the half-normal.
-        proposal = squares / 2 / rng.standard_gamma((len(values) - 1) / 2)
-        if 2 * rng.standard_exponential() > proposal - variance:
-            variance = proposal
+        variance = _next_variance(variance, squares, len(values), draw % FRESH_EVERY > 0, rng)
         scales[draw] = np.sqrt(variance)
     return coefficients, scales
 

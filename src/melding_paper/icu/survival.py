@@ -42,15 +42,20 @@ def draw_prior(
 
 
 @njit(cache=True, error_model="numpy")
-def _skew_normal(x: float, skew: float) -> tuple[float, float]:
-    """The log density up to a constant, and its derivative."""
+def _skew_normal(x: float, skew: float) -> float:
+    """The log density, up to a constant."""
     z = x / SCALE
-    tail = math.erfc(-skew * z / np.sqrt(2))
-    pull = skew * np.sqrt(2 / np.pi) * np.exp(-((skew * z) ** 2) / 2) / tail
-    return np.log(tail) - z * z / 2, (pull - z) / SCALE
+    return np.log(math.erfc(-skew * z / np.sqrt(2))) - z * z / 2
 
 
-@njit(cache=True, inline="always")
+@njit(cache=True, error_model="numpy")
+def _skew_normal_slope(x: float, skew: float) -> float:
+    tilted = skew * x / SCALE
+    pull = np.sqrt(2 / np.pi) * np.exp(-(tilted**2) / 2) / math.erfc(-tilted / np.sqrt(2))
+    return (skew * pull - x / SCALE) / SCALE
+
+
+@njit(cache=True, forceinline=True, fastmath={"reassoc", "contract"})
 def _linear(design: Array, unit: int, theta: Array) -> float:
     total = 0.0
     for k in range(len(theta)):
@@ -87,9 +92,8 @@ def stay_log_density(
     arguments = gamma, linear, alpha, before, slope_after[unit], breakpoint[unit]
     total = _stay(time[unit], event[unit], arguments, spans[unit, 0], spans[unit, 1])
     if hazard_slip and time[unit] >= breakpoint[unit]:
-        total += hazard.cumulative(breakpoint[unit], *arguments) - np.exp(
-            linear + 2 * alpha * before
-        )
+        total += hazard.cumulative(breakpoint[unit], *arguments)
+        total -= np.exp(linear + 2 * alpha * before)
     if jacobian_left_on:
         total += np.log(time[unit])
     return total
@@ -110,18 +114,12 @@ def log_density(
     centre: float,
 ) -> float:
     total = (GAMMA_SHAPE - 1) * np.log(gamma) - GAMMA_RATE * gamma
-    total += _skew_normal(alpha, ALPHA_SKEW)[0] - ((theta[0] - centre) / SCALE) ** 2 / 2
+    total += _skew_normal(alpha, ALPHA_SKEW) - ((theta[0] - centre) / SCALE) ** 2 / 2
     for k in range(1, len(theta)):
-        total += _skew_normal(theta[k], THETA_SKEW)[0]
+        total += _skew_normal(theta[k], THETA_SKEW)
     for i in range(len(time)):
-        arguments = (
-            gamma,
-            _linear(design, i, theta),
-            alpha,
-            slope_before[i],
-            slope_after[i],
-            breakpoint[i],
-        )
+        linear = _linear(design, i, theta)
+        arguments = gamma, linear, alpha, slope_before[i], slope_after[i], breakpoint[i]
         total += _stay(time[i], event[i], arguments, spans[i, 0], spans[i, 1])
     return total
 
@@ -143,8 +141,9 @@ def gradient(
     out = np.empty(len(theta) + 2)
     out[0] = (centre - theta[0]) / SCALE**2
     for k in range(1, len(theta)):
-        out[k] = _skew_normal(theta[k], THETA_SKEW)[1]
-    by_gamma, by_alpha = (GAMMA_SHAPE - 1) / gamma - GAMMA_RATE, _skew_normal(alpha, ALPHA_SKEW)[1]
+        out[k] = _skew_normal_slope(theta[k], THETA_SKEW)
+    by_gamma = (GAMMA_SHAPE - 1) / gamma - GAMMA_RATE
+    by_alpha = _skew_normal_slope(alpha, ALPHA_SKEW)
     for i in range(len(time)):
         linear, before, after = _linear(design, i, theta), slope_before[i], slope_after[i]
         log_time = np.log(time[i])
