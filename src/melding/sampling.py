@@ -112,11 +112,17 @@ def sample(
 
 
 def _posterior(schedule: Schedule, declared: list[str], keep: Sequence[str] | None) -> Values:
-    """Every chain's whole draws, stacked one variable at a time to spare memory."""
+    """Every chain's whole draws, moved over a piece at a time to spare memory."""
     chains = [schedule.collect(schedule.root, c, keep) for c in range(schedule.chains)]
     if missing := [name for name in keep or () if name not in chains[0]]:
         raise MeldingError(f"keep names {listed(missing)}, which no submodel has")
     names = keep or [name for name in dict.fromkeys([*declared, *chains[0]]) if name in chains[0]]
     schedule.stages.clear()
     shortest = min(len(values[names[0]]) for values in chains)
-    return {name: np.stack([values.pop(name)[:shortest] for values in chains]) for name in names}
+    posterior = {}
+    for name in names:
+        kind = np.result_type(*(values[name] for values in chains))
+        posterior[name] = np.empty((len(chains), shortest, *chains[0][name].shape[1:]), kind)
+        for row, values in zip(posterior[name], chains, strict=True):
+            row[:] = values.pop(name)[:shortest]
+    return posterior

@@ -11,6 +11,8 @@ from typing import Any
 
 import platformdirs
 
+_CHECKSUM_BYTES = 32
+
 
 def cache_home() -> Path:
     """The folder for compiled code and cached results: `MELDING_CACHE`, or the user's cache."""
@@ -37,17 +39,27 @@ def write_text(path: Path, text: str) -> None:
 
 
 def save(path: Path, result: object) -> None:
-    payload = pickle.dumps(result, protocol=5)
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        file.write(hashlib.sha256(payload).digest())
-        file.write(payload)
+    """A checksum, then a pickle. Both are streamed, so large draws are not copied in memory."""
+    with replacing(path) as scratch, scratch.open("w+b") as file:
+        file.seek(_CHECKSUM_BYTES)
+        pickle.dump(result, file, protocol=5)
+        checksum = _checksum(file)
+        file.seek(0)
+        file.write(checksum)
 
 
 def load(path: Path) -> Any:
     """What `save` stored, or None if the entry is missing or damaged."""
     try:
         with path.open("rb") as file:
-            digest, payload = file.read(32), file.read()
+            if file.read(_CHECKSUM_BYTES) != _checksum(file):
+                return None
+            file.seek(_CHECKSUM_BYTES)
+            return pickle.load(file)
     except OSError:
         return None
-    return pickle.loads(payload) if hashlib.sha256(payload).digest() == digest else None
+
+
+def _checksum(file: Any) -> bytes:
+    file.seek(_CHECKSUM_BYTES)
+    return hashlib.file_digest(file, "sha256").digest()

@@ -3,8 +3,9 @@
 import io
 import os
 import pickle
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import Executor, Future, as_completed
 from typing import Any
 
 import cloudpickle
@@ -16,6 +17,7 @@ from .errors import MeldingError
 
 # A number of processes, None for one on each core, an Executor, or a Dask client.
 Workers = Any
+QUEUED_BYTES = 50e6  # Beyond this, a task is not packed until a local worker is free for it.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -32,13 +34,25 @@ def run_tasks(tasks: Sequence[Callable[[], Any]], workers: Workers) -> Iterator[
     if isinstance(workers, int) and (workers == 1 or len(tasks) <= 1):
         yield from ((position, task()) for position, task in enumerate(tasks))
         return
-    executor = _executor(workers)
-    futures = {executor.submit(_run, _pack(task)): i for i, task in enumerate(tasks)}
+    executor, waiting = _executor(workers), deque(enumerate(tasks))
+    fewest = workers if isinstance(workers, int) else len(tasks)
+    sent: dict[Future[Any], tuple[int, int]] = {}  # Each task's position and size.
+
+    def top_up() -> None:
+        while waiting and (len(sent) < fewest or sum(n for _, n in sent.values()) < QUEUED_BYTES):
+            position, task = waiting.popleft()
+            packed = _pack(task)
+            sent[executor.submit(_run, packed)] = position, len(packed)
+
     try:
-        for future in as_completed(futures):
-            yield futures.pop(future), future.result()
+        top_up()
+        while sent:
+            future = next(as_completed(sent))
+            position, _ = sent.pop(future)
+            top_up()
+            yield position, future.result()
     finally:
-        for future in futures:
+        for future in sent:
             future.cancel()
 
 

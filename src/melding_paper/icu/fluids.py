@@ -6,6 +6,7 @@ estimated mass. Such a proposal jumps between modes freely, and Metropolis makes
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ SLOPE_SHAPE, SLOPE_RATE = 1.53, 0.24
 START_MEAN, START_SD = 1.61, 0.47  # Of the log of the value at admission.
 BREAK_SHAPE, NOISE_SD = 5, 5.0
 LINKS = ("slope_before", "slope_after", "breakpoint")
-CELLS, TAIL = 96, 8.0
+CELLS, MOST_STEPS, TAIL = 96, 40, 8.0
 _LOG_CONSTANT = float(
     2 * (SLOPE_SHAPE * np.log(SLOPE_RATE) - special.gammaln(SLOPE_SHAPE))
     - special.betaln(BREAK_SHAPE, BREAK_SHAPE)
@@ -37,9 +38,8 @@ def link_log_prior(
     if not (0 < share < 1 and before > 0 and after > 0):
         return -np.inf
     slopes = (SLOPE_SHAPE - 1) * np.log(before * after) - SLOPE_RATE * (before + after)
-    return (
-        _LOG_CONSTANT + slopes + np.log((share * (1 - share)) ** (BREAK_SHAPE - 1) / (last - first))
-    )
+    beta = (share * (1 - share)) ** (BREAK_SHAPE - 1) / (last - first)
+    return _LOG_CONSTANT + slopes + np.log(beta)
 
 
 def draw_link_prior(count: int, stay: Stay, rng: np.random.Generator) -> Array:
@@ -49,118 +49,102 @@ def draw_link_prior(count: int, stay: Stay, rng: np.random.Generator) -> Array:
 
 
 def line(times: Array, start: Array, before: Array, after: Array, breakpoint: Array) -> Array:
-    return (
-        start + before * np.minimum(times, breakpoint) + after * np.maximum(times - breakpoint, 0)
-    )
+    early = np.minimum(times, breakpoint)
+    return start + before * early + after * (times - early)
 
 
 @njit(cache=True, error_model="numpy")
 def _log_density(logs: Array, breakpoint: float, times: Array, litres: Array) -> float:
     """Of the breakpoint and the logs of the start, both slopes and the noise."""
-    start, before, after, variance = (
-        np.exp(logs[0]),
-        np.exp(logs[1]),
-        np.exp(logs[2]),
-        np.exp(2 * logs[3]),
-    )
+    start, before, after = np.exp(logs[0]), np.exp(logs[1]), np.exp(logs[2])
+    variance = np.exp(2 * logs[3])
     squares = 0.0
     for n in range(len(times)):
-        fitted = (
-            start + before * min(times[n], breakpoint) + after * max(times[n] - breakpoint, 0.0)
-        )
-        squares += (litres[n] - fitted) ** 2
+        early = min(times[n], breakpoint)
+        squares += (litres[n] - start - before * early - after * (times[n] - early)) ** 2
     prior = link_log_prior(before, after, breakpoint, times[0], times[-1]) + logs[1] + logs[2]
     prior += logs[3] - ((logs[0] - START_MEAN) / START_SD) ** 2 / 2 - variance / NOISE_SD**2 / 2
     total = prior - len(times) * logs[3] - squares / variance / 2
     return total if total < np.inf else -np.inf  # A wild proposal may overflow.
 
 
-@njit(cache=True)
-def _fit_cell(breakpoint: float, times: Array, litres: Array, logs: Array) -> Array:
-    """Move `logs` to the mode by Gauss-Newton steps, and return the normal's scale matrix."""
-    design = np.ones((3, len(times)))
-    design[1], design[2] = np.minimum(times, breakpoint), np.maximum(times - breakpoint, 0.0)
-    gram, freedom = design @ design.T, max(len(times) - 3.5, 1.5)
-    for _ in range(100):
-        values = np.exp(logs[:3])
-        residuals = litres - values @ design
-        squares = residuals @ residuals + 1e-12
+def _fit_normals(breakpoints: Array, times: Array, litres: Array) -> tuple[Array, Array]:
+    """At each breakpoint, the logs' mode by Gauss-Newton steps, and the normal's scale matrix."""
+    early = np.minimum(times, breakpoints[:, None])
+    design = np.stack([np.ones_like(early), early, times - early], axis=1)
+    gram, freedom = design @ design.mT, max(len(times) - 3.5, 1.5)
+    least_squares = np.linalg.solve(gram + 1e-6 * np.eye(3), design @ litres[:, None])[..., 0]
+    logs = np.log(least_squares.clip(0.1))
+    for _ in range(MOST_STEPS):
+        values = np.exp(logs)
+        residuals = litres - (values[:, None] @ design)[:, 0]
+        squares = np.square(residuals).sum(axis=1, keepdims=True) + 1e-12
         variance = 2 * squares / (freedom + np.sqrt(freedom**2 + 4 * squares / NOISE_SD**2))
-        by_prior = SLOPE_SHAPE - SLOPE_RATE * values
-        by_prior[0] = (START_MEAN - logs[0]) / START_SD**2
-        by_data = values * (design @ residuals) / variance
-        curvature = SLOPE_RATE * values
-        curvature[0] = 1 / START_SD**2
-        precision = gram * np.outer(values, values) / variance + np.diag(
-            curvature + np.maximum(-by_data, 0)
-        )
-        covariance = np.linalg.inv(precision)
-        step = covariance @ (by_prior + by_data)
-        logs[:3] += step / max(1.0, np.abs(step).max())
-        if step @ (by_prior + by_data) < 0.02:
+        by_prior, curvature = SLOPE_SHAPE - SLOPE_RATE * values, SLOPE_RATE * values
+        by_prior[:, 0], curvature[:, 0] = (START_MEAN - logs[:, 0]) / START_SD**2, START_SD**-2
+        by_data = values * (design @ residuals[..., None])[..., 0] / variance
+        precision = gram * values[:, None] * (values / variance)[..., None]
+        precision += np.eye(3) * (curvature + np.maximum(-by_data, 0))[:, None]
+        step = np.linalg.solve(precision, (by_prior + by_data)[..., None])[..., 0]
+        logs += step / np.abs(step).max(axis=1, keepdims=True).clip(1)
+        if np.vecdot(step, by_prior + by_data).max() < 0.02:
             break
-    logs[3] = np.log(variance) / 2
-    factor = np.zeros((4, 4))
-    factor[:3, :3] = np.linalg.cholesky((covariance + covariance.T) / 2)
-    factor[3, 3] = (2 * freedom + 4 * variance / NOISE_SD**2) ** -0.5
-    return factor
+    factors = np.zeros((len(logs), 4, 4))
+    factors[:, :3, :3] = np.linalg.cholesky(np.linalg.inv(precision))
+    factors[:, 3, 3:] = (2 * freedom + 4 * variance / NOISE_SD**2) ** -0.5
+    return np.column_stack([logs, np.log(variance) / 2]), factors
 
 
-@njit(cache=True)
-def _fit_cells(edges: Array, times: Array, litres: Array) -> tuple[Array, Array, Array]:
-    """Each cell's mode, scale matrix and share of the posterior."""
-    modes, factors, masses = np.empty((CELLS, 4)), np.empty((CELLS, 4, 4)), np.empty(CELLS)
-    logs = np.ones(4)
-    for cell in range(CELLS):
-        middle = (edges[cell] + edges[cell + 1]) / 2
-        factors[cell] = _fit_cell(middle, times, litres, logs)
-        modes[cell] = logs
-        volume = np.diag(factors[cell]).prod() * (edges[cell + 1] - edges[cell])
-        masses[cell] = _log_density(logs, middle, times, litres) + np.log(volume)
-    masses = np.exp(masses - masses.max())
-    return modes, factors, masses / masses.sum()
+def _fit_cells(edges: Array, times: Array, litres: Array) -> tuple[Array, Array, Array, Array]:
+    """Each cell's mode, scale matrix, volume and share of the posterior."""
+    middles = (edges[:-1] + edges[1:]) / 2
+    modes, factors = _fit_normals(middles, times, litres)
+    volumes = np.linalg.det(factors) * np.diff(edges)
+    peaks = [_log_density(*cell, times, litres) for cell in zip(modes, middles, strict=True)]
+    return modes, factors, volumes, special.softmax(peaks + np.log(volumes))
+
+
+class _Proposals(NamedTuple):
+    """The random numbers for each draw: a jump to a fresh point, then a step of a random walk."""
+
+    cells: Array
+    breakpoints: Array
+    offsets: Array  # (draw, jump or step, 4), in units of the cell's scale matrix.
+    log_uniforms: Array  # (draw, jump or step)
 
 
 @njit(cache=True)
 def _metropolis(
-    edges: Array,
+    proposals: _Proposals,
     modes: Array,
     factors: Array,
-    shares: Array,
+    log_weights: Array,
     times: Array,
     litres: Array,
-    count: int,
-    rng: np.random.Generator,
 ) -> Array:
-    """The state is a cell, a breakpoint in it, and standardised offsets from the cell's mode."""
-    cumulative = np.cumsum(shares)
-    log_volumes = np.log(np.diff(edges) / shares * np.array([np.diag(f).prod() for f in factors]))
-    out, logs, offsets, tried = np.empty((count, 5)), np.empty(4), np.zeros(4), np.empty(4)
-    state, cell, now, squared = np.zeros(5), 0, -np.inf, 0.0
-    for draw in range(count):
-        for jump in (True, False):  # The random walk frees the chain where the fit is poor.
-            if jump:
-                new_cell = min(int(np.searchsorted(cumulative, rng.random())), CELLS - 1)
-                breakpoint = rng.uniform(edges[new_cell], edges[new_cell + 1])
-                scale = np.sqrt(TAIL / 2 / rng.standard_gamma(TAIL / 2))
-            else:
-                new_cell, breakpoint, scale = cell, state[4], 1.0
+    """Rows of the four logs and the breakpoint. The state is a cell and a point within it."""
+    out = np.empty((len(proposals.cells), 5))
+    logs, tried, offsets, state = np.empty(4), np.empty(4), np.zeros(4), np.zeros(5)
+    cell, now, squared = 0, -np.inf, 0.0
+    for draw in range(len(out)):
+        for walk in range(2):  # The random walk frees the chain where the fit is poor.
+            new_cell = cell if walk else proposals.cells[draw]
+            breakpoint = state[4] if walk else proposals.breakpoints[draw]
             new_squared = 0.0
             for i in range(4):
-                tried[i] = scale * rng.standard_normal() + (0.0 if jump else offsets[i])
+                tried[i] = proposals.offsets[draw, walk, i] + walk * offsets[i]
                 new_squared += tried[i] ** 2
                 logs[i] = modes[new_cell, i]
                 for j in range(i + 1):
                     logs[i] += factors[new_cell, i, j] * tried[j]
-            new = _log_density(logs, breakpoint, times, litres) + log_volumes[new_cell]
-            tails = (
-                (TAIL + 4) / 2 * np.log((TAIL + new_squared) / (TAIL + squared)) if jump else 0.0
-            )
-            if rng.standard_exponential() > now - new - tails:
+            new = _log_density(logs, breakpoint, times, litres) + log_weights[new_cell]
+            tails = 0 if walk else (TAIL + 4) / 2 * np.log((TAIL + new_squared) / (TAIL + squared))
+            if proposals.log_uniforms[draw, walk] < new - now + tails:
                 cell, now, squared, state[4] = new_cell, new, new_squared, breakpoint
                 for i in range(4):
-                    offsets[i], state[i] = tried[i], np.exp(logs[i])
-        out[draw] = state
+                    offsets[i], state[i] = tried[i], logs[i]
+        for i in range(5):
+            out[draw, i] = state[i]
     return out
 
 
@@ -170,13 +154,19 @@ def draw_stay(
     times, litres = stays[unit].fluid_times, stays[unit].litres
     edges = np.linspace(times[0], times[-1], CELLS + 1)
     # A second pass puts narrower cells where the first found the mass.
-    shares = 0.7 * ndimage.uniform_filter1d(_fit_cells(edges, times, litres)[2], 3) + 0.3 / CELLS
+    shares = 0.7 * ndimage.uniform_filter1d(_fit_cells(edges, times, litres)[-1], 3) + 0.3 / CELLS
     edges = np.interp(np.linspace(0, shares.sum(), CELLS + 1), np.append(0, shares.cumsum()), edges)
-    modes, factors, shares = _fit_cells(edges, times, litres)
+    modes, factors, volumes, shares = _fit_cells(edges, times, litres)
     shares = 0.97 * shares + 0.03 / CELLS
-    rows = _metropolis(edges, modes, factors, shares, times, litres, warmup + draws, rng)[warmup:]
-    names = ("start", "slope_before", "slope_after", "sigma", "breakpoint")
-    return dict(zip(names, rows.T, strict=True))
+
+    count = warmup + draws
+    cells, offsets = rng.choice(CELLS, count, p=shares), rng.standard_normal((count, 2, 4))
+    offsets[:, 0] *= np.sqrt(TAIL / rng.chisquare(TAIL, (count, 1)))
+    breakpoints = rng.uniform(edges[cells], edges[cells + 1])
+    proposals = _Proposals(cells, breakpoints, offsets, -rng.standard_exponential((count, 2)))
+    rows = _metropolis(proposals, modes, factors, np.log(volumes / shares), times, litres)[warmup:]
+    names = ("start", "slope_before", "slope_after", "sigma")
+    return dict(zip(names, np.exp(rows[:, :4].T), strict=True)) | {"breakpoint": rows[:, 4]}
 
 
 def submodel(stays: Sequence[Stay]) -> melding.Submodel:

@@ -67,7 +67,10 @@ def time_at(
 @njit(cache=True)
 def times_at(rows: Array) -> Array:
     """`time_at` for each row of its arguments."""
-    return np.array([time_at(r[0], r[1], r[2], r[3], r[4], r[5], r[6]) for r in rows])
+    times = np.empty(len(rows))
+    for i, row in enumerate(rows):
+        times[i] = time_at(row[0], row[1], row[2], row[3], row[4], row[5], row[6])
+    return times
 
 
 @njit(cache=True)

@@ -12,20 +12,26 @@ LINK_SIZE = 2
 
 
 @njit(cache=True)
-def _quadratic(x: Array, precision: Array, shift: Array) -> float:
-    return float(x @ (shift - precision @ x / 2))
+def _quadratic(links: Array, own: float, precision: Array, shift: Array) -> float:
+    """x @ shift - x @ precision @ x / 2, where x is the links and then the own parameter."""
+    total = own * (shift[-1] - precision[-1, -1] * own / 2)
+    for i in range(len(links)):
+        total += links[i] * (shift[i] - precision[i, -1] * own)
+        for j in range(len(links)):
+            total -= links[i] * precision[i, j] * links[j] / 2
+    return total
 
 
 @njit(cache=True)
 def _end_density(first: Array, own: float, precision: Array, shift: Array) -> float:
-    return _quadratic(np.append(first, own), precision, shift)
+    return _quadratic(first, own, precision, shift)
 
 
 @njit(cache=True)
 def _middle_density(
     first: Array, second: Array, own: float, precision: Array, shift: Array
 ) -> float:
-    return _quadratic(np.append(np.append(first, second), own), precision, shift)
+    return _quadratic(np.concatenate((first, second)), own, precision, shift)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import melding
+from melding.fit import elements
 
 from .. import cache, results
 from ..results import Run
@@ -78,7 +79,8 @@ def run(settings: Settings | None = None, only: Collection[str] | None = None) -
         )
         result.posteriors[method] = cache.cached(f"long-chain-{method}", key, compute)
     mean, covariance = problem.exact()
-    labels = next(iter(result.posteriors.values())).fit.summary(problem.variables).index
+    fit = next(iter(result.posteriors.values())).fit
+    labels = [label for name in problem.variables for label, _ in elements(name, fit.chains(name))]
     result.tables["exact"] = pd.DataFrame(
         {"parameter": labels, "mean": mean, "sd": np.sqrt(np.diag(covariance))}
     )

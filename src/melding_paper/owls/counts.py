@@ -93,8 +93,9 @@ def _forward(
 ) -> tuple[float, Array, Array]:
     """The log likelihood, each year's filtered population up to a factor, and the transitions."""
     matrix, bands = _transitions(survival, arrivals, len(start), negligible)
-    filtered, total, mass = np.zeros_like(observed), 0.0, 1.0
-    filtered[0] = start
+    filtered, total, mass = np.zeros(observed.shape), 0.0, 1.0
+    for n in range(len(start)):
+        filtered[0, n] = start[n]
     for t in range(len(observed)):
         low, high = windows[t, 0], windows[t, 1]
         if t > 0:
@@ -119,7 +120,6 @@ def log_likelihood(
     return _forward(survival, arrivals, start, observed, windows, NEGLIGIBLE)[0]
 
 
-@njit(cache=True)
 def draw_path(
     survival: float,
     arrivals: float,

@@ -9,6 +9,7 @@ from scipy import stats
 
 import melding
 from melding.supports import Array
+from melding.vectors import copy_into
 
 from . import count_table, counts, recapture
 from .data import OwlData
@@ -22,17 +23,14 @@ PATHS = 2000
 _LOG_PEAK = float(ALPHA_PRIOR.logpdf(0))
 
 
-@njit
-def _log_prior(*alphas: float) -> float:
-    total = 0.0
-    for alpha in alphas:
-        total += _LOG_PEAK - (alpha / PRIOR_SD) ** 2 / 2
-    return total
+@njit(cache=True)
+def _log_prior(alpha: float) -> float:
+    return _LOG_PEAK - (alpha / PRIOR_SD) ** 2 / 2
 
 
 @njit
 def survival_prior(alpha_0: float, alpha_2: float) -> float:
-    return _log_prior(alpha_0, alpha_2)
+    return _log_prior(alpha_0) + _log_prior(alpha_2)
 
 
 @njit
@@ -55,12 +53,11 @@ def recapture_density(
     totals: Array,
     powers: Array,
 ) -> float:
-    prior = (
-        _log_prior(alpha_0, alpha_1, alpha_2, alpha_4) - float(alpha_5 @ alpha_5) / PRIOR_SD**2 / 2
-    )
-    return prior + recapture.log_likelihood(
-        alpha_0, alpha_1, alpha_2, alpha_4, alpha_5, totals, powers
-    )
+    total = recapture.log_likelihood(alpha_0, alpha_1, alpha_2, alpha_4, alpha_5, totals, powers)
+    total += _log_prior(alpha_0) + _log_prior(alpha_1) + _log_prior(alpha_2) + _log_prior(alpha_4)
+    for alpha in alpha_5:
+        total -= (alpha / PRIOR_SD) ** 2 / 2
+    return total
 
 
 @njit
@@ -76,7 +73,8 @@ def recapture_gradient(
     out = recapture.gradient(alpha_0, alpha_1, alpha_2, alpha_4, alpha_5, totals, powers)
     for i, alpha in enumerate((alpha_0, alpha_1, alpha_2, alpha_4)):
         out[i] -= alpha / PRIOR_SD**2
-    out[4:] -= alpha_5 / PRIOR_SD**2
+    for t in range(len(alpha_5)):
+        out[4 + t] -= alpha_5[t] / PRIOR_SD**2
     return out
 
 
@@ -116,7 +114,7 @@ def count_density(
 ) -> float:
     survival, arrivals = vital_rates(alpha_0, alpha_2, rho, alpha_6)
     likelihood = _count_likelihood(survival, arrivals, start, observed, windows, series, trend)
-    return _log_prior(alpha_0, alpha_2, alpha_6) + likelihood
+    return survival_prior(alpha_0, alpha_2) + _log_prior(alpha_6) + likelihood
 
 
 @njit
@@ -207,7 +205,7 @@ def integrated_gradient(
     higher = _count_likelihood(survival, arrivals + step, *data)
     by_adult_logit, by_arrivals = (centre - lower) / step * (1 - survival), (higher - centre) / step
     out = np.empty(len(alpha_5) + 6)
-    out[:-2] = recapture_gradient(alpha_0, alpha_1, alpha_2, alpha_4, alpha_5, totals, powers)
+    copy_into(out, recapture_gradient(alpha_0, alpha_1, alpha_2, alpha_4, alpha_5, totals, powers))
     out[0] += by_adult_logit + by_arrivals * rho / 2 * juvenile * (1 - juvenile)
     out[2] += by_adult_logit
     out[-2] = by_arrivals * juvenile / 2 + chicks / rho - females

@@ -66,9 +66,8 @@ def log_likelihood(
     total, detection, seen = 0.0, np.empty(len(alpha_5)), np.empty(len(alpha_5) + 1)
     for sex in range(2):
         juvenile, adult = expit(alpha_0 + sex * alpha_1), expit(alpha_0 + sex * alpha_1 + alpha_2)
-        total += totals[sex, SURVIVED, 0] * np.log(juvenile) + totals[sex, SURVIVED, 1] * np.log(
-            adult
-        )
+        total += totals[sex, SURVIVED, 0] * np.log(juvenile)
+        total += totals[sex, SURVIVED, 1] * np.log(adult)
         for t in range(len(alpha_5)):
             logit = alpha_5[t] + sex * alpha_4
             detection[t] = expit(logit)
@@ -95,11 +94,8 @@ def gradient(
     powers: Array,
 ) -> Array:
     """In the order of the arguments. It runs the recursion in reverse, forwards in time."""
-    out, detection, seen = (
-        np.zeros(4 + len(alpha_5)),
-        np.empty(len(alpha_5)),
-        np.empty(len(alpha_5) + 1),
-    )
+    occasions = len(alpha_5)
+    out, detection, seen = np.zeros(4 + occasions), np.empty(occasions), np.empty(occasions + 1)
     odds_against = np.exp(-alpha_5)
     for sex in range(2):
         juvenile, adult = expit(alpha_0 + sex * alpha_1), expit(alpha_0 + sex * alpha_1 + alpha_2)
@@ -122,9 +118,8 @@ def gradient(
                 by_first += by_again * again
                 by_second += by_again * first * unseen * second * onward
                 by_later += by_seen * unseen * later * onward
-                by_detection = by_again * first * (1 - second * onward) + by_seen * (
-                    1 - later * onward
-                )
+                by_detection = by_again * first * (1 - second * onward)
+                by_detection += by_seen * (1 - later * onward)
                 out[4 + t] += by_detection * detection[t] * unseen
                 out[3] += sex * by_detection * detection[t] * unseen
                 by_seen = unseen * (by_again * first * second + by_seen * later)
