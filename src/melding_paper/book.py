@@ -1,13 +1,17 @@
 """Run the analyses and render the book. This module is also the book's Sphinx extension."""
 
+import io
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import redirect_stderr
 from dataclasses import replace
+from functools import partial
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -20,6 +24,7 @@ from jupyter_cache.base import CacheBundleIn
 from tqdm import tqdm
 
 from melding.fingerprint import fingerprint, source_hash
+from melding.tasks import run_tasks
 
 from . import cache, engine_comparison, icu, owls
 from .audit import icu as icu_audit
@@ -33,6 +38,13 @@ from .results import keep_out_of_git
 from .settings import Settings
 
 SOURCES = ("_config.yml", "_toc.yml", "analyses", "paper", "docs", "data-raw/README.md")
+STUDIES: dict[str, Callable[[Settings], object]] = {
+    "the owl study": owls.run,
+    "the ICU study": icu.run,
+    "long chains": long_chain.run,
+    "the audit's live cohorts": partial(icu_audit.run, cohorts=1),
+    "the owl variants": owl_audit.fits,
+}
 PATIENT_WARNING = (
     "This book was built from credentialed MIMIC-III data and shows individual patients. "
     "Do not share or publish it."
@@ -54,18 +66,24 @@ def _inputs(settings: Settings) -> str:
 
 
 def _analyse(settings: Settings) -> None:
-    """Do the slow work here, where progress bars show. The notebooks then find it cached."""
-    steps = {
-        "the owl study": lambda: owls.run(settings),
-        "the owl variants": lambda: owl_audit.fits(settings),
-        "the ICU study": lambda: icu.run(settings),
-        "the audit's live cohorts": lambda: icu_audit.run(settings, cohorts=1),
-        "long chains": lambda: long_chain.run(settings),
-        "the installed engines": lambda: engine_comparison.compare_installed(settings),
-    }
-    for name, step in steps.items():
-        print(f"Running {name}.", flush=True)
-        step()
+    """Do the slow work here, where progress shows. The notebooks then find it cached."""
+    if settings.quick:
+        # A quick study is mostly compilation, which workers that shared it would each repeat.
+        print("Running the studies side by side.", flush=True)
+        tasks = [partial(_alone, study, replace(settings, workers=1)) for study in STUDIES.values()]
+        for position, _ in run_tasks(tasks, settings.workers):
+            print(f"Finished {list(STUDIES)[position]}.", flush=True)
+    else:
+        for name, study in STUDIES.items():
+            print(f"Running {name}.", flush=True)
+            study(settings)
+    print("Running the installed engines.", flush=True)
+    engine_comparison.compare_installed(settings)
+
+
+def _alone(study: Callable[[Settings], object], settings: Settings) -> None:
+    with redirect_stderr(io.StringIO()):  # Several progress bars would overwrite one another.
+        study(settings)
 
 
 def _facts(settings: Settings) -> dict[str, str]:

@@ -6,6 +6,7 @@ Treating it as a product, as the paper does, makes the log pool approximate.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numba import njit
@@ -21,6 +22,17 @@ from .variants import Variant
 PF_DRAWS, SURVIVAL_DRAWS = 50_000, 20_000
 
 
+# Every stay has the same prior on these, so one set of draws serves them all.
+@lru_cache(maxsize=1)
+def _coefficients(seed: int, walk_sd: float) -> Array:
+    return spline.draw_prior(PF_DRAWS, walk_sd, np.random.default_rng([seed, 0, 3]))
+
+
+@lru_cache(maxsize=1)
+def _survival_parameters(seed: int, size: int, centre: float) -> Values:
+    return survival.draw_prior(np.random.default_rng([seed, 0, 4]), SURVIVAL_DRAWS, 0, size, centre)
+
+
 @dataclass(frozen=True)
 class StayPriors:
     """One stay's prior draws of its links, and the distributions fitted to them."""
@@ -32,37 +44,30 @@ class StayPriors:
     seed: tuple[int, int]
 
     def pf_draws(self) -> Values:
-        rng = np.random.default_rng([*self.seed, 1])
-        return spline.Spline(self.stay).events(
-            spline.draw_prior(PF_DRAWS, self.variant.walk_sd, rng)
-        )
+        return spline.Spline(self.stay).events(_coefficients(self.seed[0], self.variant.walk_sd))
 
     def survival_draws(self) -> tuple[Array, Array]:
         """Rows of time, both slopes and the breakpoint, and whether each time is an event."""
         rng, count = np.random.default_rng([*self.seed, 2]), SURVIVAL_DRAWS
-        own = survival.draw_prior(rng, count, 0, len(self.covariates), self.centre)
+        own = _survival_parameters(self.seed[0], len(self.covariates), self.centre)
         courses = fluids.draw_link_prior(count, self.stay, rng)
         fixed = self.variant.fixed_uniform
         totals = np.full(count, -np.log(fixed)) if fixed else rng.exponential(size=count)
         linear = own["theta"] @ self.covariates
-        times = hazard.times_at(
-            np.column_stack([totals, own["gamma"], linear, own["alpha"], courses])
-        )
-        end = self.stay.censor_time
+        arguments = np.column_stack([totals, own["gamma"], linear, own["alpha"], courses])
+        times, end = hazard.times_at(arguments), self.stay.censor_time
         return np.column_stack([np.minimum(times, end), courses]), times < end
 
     def fit_pf(self, draws: Values) -> BetaWithAtom:
-        return BetaWithAtom.fit(
-            draws["time"], draws["event"], self.stay.pf_times[0], self.stay.censor_time
-        )
+        ends = self.stay.pf_times[0], self.stay.censor_time
+        return BetaWithAtom.fit(draws["time"], draws["event"], *ends)
 
     def fit_survival(self, rows: Array, events: Array) -> tuple[BetaWithAtom, NormalWithAtom]:
         """The marginal of the event time alone, and its joint with the fluid parameters."""
         end, (first, last) = self.stay.censor_time, self.stay.fluid_times[[0, -1]]
         support = melding.Real(4, lower=[0, 0, 0, first], upper=[end, np.inf, np.inf, last])
-        return BetaWithAtom.fit(rows[:, 0], events, 0, end), NormalWithAtom.fit(
-            rows, events, support
-        )
+        time_alone = BetaWithAtom.fit(rows[:, 0], events, 0, end)
+        return time_alone, NormalWithAtom.fit(rows, events, support)
 
 
 @dataclass(frozen=True)
