@@ -23,8 +23,13 @@ class Timing:
         return self.table.ess.min() / self.seconds
 
     @property
+    def confirmed_rate(self) -> float:
+        """The rate, marked down if independent runs differ by more than the ESS allows."""
+        return self.rate * min(1, self.spread_ratio)
+
+    @property
     def spread_ratio(self) -> float:
-        """The ESS that the spread between independent runs implies, over the one that we quote."""
+        """The ESS that the spread between independent runs implies, over the computed one."""
         return 1 / (self.table.ess / self.table.ess_by_spread).mean()
 
     def distance(self, other: "Timing") -> float:

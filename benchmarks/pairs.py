@@ -11,7 +11,7 @@ import melding
 from melding.stopwatch import timed
 from melding_paper import icu, owls
 from melding_paper.icu import fluids, programs, spline, survival
-from melding_paper.icu.melds import EVENT_LINKS, Melds
+from melding_paper.icu.melds import EVENT_LINKS, Melds, draw_links
 from melding_paper.owls.programs import COUNTS, Builder
 from melding_paper.owls.study import POOLS
 from melding_paper.settings import Settings
@@ -37,23 +37,14 @@ def _row(
     work: str, against: str, target: float, ours: Timing, theirs: Timing, twin: Timing | None = None
 ) -> tuple[str, ...]:
     """`twin` is ours on the baseline's own target, where that is an easier one."""
-    distance, ratio = (twin or ours).distance(theirs), ours.rate / theirs.rate
-    verdict = (
-        f"{ratio:,.1f}{'' if ratio >= target else ' (missed)'}"
-        if distance < AGREEMENT
-        else "none: they disagree"
-    )
-    rates = f"{ours.rate:,.0f}", f"{theirs.rate:,.1f}"
+    distance, ratio = (twin or ours).distance(theirs), ours.confirmed_rate / theirs.rate
+    verdict = f"{ratio:,.1f}{'' if ratio >= target else ' (missed)'}"
+    if distance >= AGREEMENT:
+        verdict = "none: they disagree"
+    rates = f"{ours.confirmed_rate:,.0f}", f"{theirs.rate:,.1f}"
     checks = f"{distance:.1f}", f"{ours.spread_ratio:.2f}"
-    return (
-        work,
-        against,
-        *rates,
-        verdict,
-        f"{target:g}",
-        *checks,
-        f"{ours.compile_seconds:.0f}, {theirs.compile_seconds:.0f}",
-    )
+    compilation = f"{ours.compile_seconds:.0f}, {theirs.compile_seconds:.0f}"
+    return work, against, *rates, verdict, f"{target:g}", *checks, compilation
 
 
 def _builder(engine: str = "python") -> Builder:
@@ -87,20 +78,10 @@ def owls_stage_two() -> tuple[str, ...]:
             ends.append(melding.Draws(end.name, links, prior_marginal=end.prior_marginal))
         return melding.Chain(ends[0], middle, ends[1])
 
-    theirs = measure(
-        chain(_builder("nimble").counts(), 4),
-        POOLS["meld_log"],
-        names=COUNTS,
-        draws=8000,
-        warmup=500,
-    )
-    return _row(
-        _owls("stage two"),
-        "NIMBLE, latent counts",
-        50,
-        _staged_owls(chain(_builder().counts(), REPEATS)),
-        theirs,
-    )
+    in_nimble = chain(_builder("nimble").counts(), 4)
+    theirs = measure(in_nimble, POOLS["meld_log"], names=COUNTS, draws=8000, warmup=500)
+    ours = _staged_owls(chain(_builder().counts(), REPEATS))
+    return _row(_owls("stage two"), "NIMBLE, latent counts", 50, ours, theirs)
 
 
 @cache
@@ -112,9 +93,8 @@ def _stage_one(work: str, model: melding.Submodel, names: list[str]) -> tuple[st
     stan = programs.in_stan(model)
     compilation = timed(stan.prepare)[2]
     ours, theirs = (measure(m, names=names, chains=2, draws=10_000) for m in (model, stan))
-    return _row(
-        f"Simulated ICU, {work}", "Stan", 10, ours, replace(theirs, compile_seconds=compilation)
-    )
+    theirs = replace(theirs, compile_seconds=compilation)
+    return _row(f"Simulated ICU, {work}", "Stan", 10, ours, theirs)
 
 
 def icu_pf() -> tuple[str, ...]:
@@ -126,22 +106,16 @@ def icu_fluids() -> tuple[str, ...]:
 
 
 def icu_stage_two() -> tuple[str, ...]:
-    stays, chains = _analysis().stays, REPEATS // 2
-    links = []
-    for model, names in (
-        (spline.submodel(stays, 0.5), EVENT_LINKS),
-        (fluids.submodel(stays), fluids.LINKS),
-    ):
-        fit = melding.sample(model, seed=2, chains=chains, draws=10_000, keep=names)
-        links.append({name: fit.draws(name) for name in names})
-    melds = Melds(stays, _analysis().design, _analysis().variant, *links, seed=1)
-    size = {"names": survival.OWN, "draws": 10_000}
+    analysis, stays = _analysis(), _analysis().stays
+    first = {"seed": 2, "chains": REPEATS, "draws": 10_000}
+    events = draw_links(spline.submodel(stays, 0.5), EVENT_LINKS, **first)
+    courses = draw_links(fluids.submodel(stays), fluids.LINKS, **first)
+    melds = Melds(stays, analysis.design, analysis.variant, events, courses, seed=1)
+    size = {"names": survival.OWN, "chains": REPEATS, "draws": 10_000}
     stan = programs.survival_program(melds)
     compilation = timed(stan.prepare)[2]
-    theirs = replace(measure(stan, chains=chains, **size), compile_seconds=compilation)
-    ours, twin = (
-        measure(*melds.chain(name), chains=chains, **size) for name in ("poe", "fixed_both")
-    )
+    theirs = replace(measure(stan, **size), compile_seconds=compilation)
+    ours, twin = (measure(*melds.chain(name), **size) for name in ("poe", "fixed_both"))
     return _row("Simulated ICU, stage two", "Stan, both links fixed", 1, ours, theirs, twin)
 
 
@@ -164,15 +138,12 @@ def _middle_prior(a, b):
 def plain_python() -> tuple[str, ...]:
     priors = (lambda a: -((a + 0.8) ** 2) / 3), _middle_prior, (lambda b: -((b - 1) ** 2) / 2)
     parts = zip(("au", "abv", "bw"), (_left, _middle, _right), priors, strict=True)
-    chain = melding.Chain(
-        *(
-            melding.Submodel(n, dict.fromkeys(n, melding.Real()), d, prior_marginal=p)
-            for n, d, p in parts
-        )
-    )
-    ours = measure(
-        chain, melding.LogPool(0.4, 0.7, 0.6), names="aubvw", chains=REPEATS, draws=2000, warmup=400
-    )
+    models = [
+        melding.Submodel(names, dict.fromkeys(names, melding.Real()), density, prior_marginal=prior)
+        for names, density, prior in parts
+    ]
+    size = {"chains": REPEATS, "draws": 2000, "warmup": 400}
+    ours = measure(melding.Chain(*models), melding.LogPool(0.4, 0.7, 0.6), names="aubvw", **size)
 
     def joint(x):
         a, u, b, v, w = x

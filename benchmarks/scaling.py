@@ -1,12 +1,12 @@
 """Whole commands, timed from outside: more stays, more workers, more rows."""
 
 import os
-import subprocess
 import sys
 import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
+from subprocess import DEVNULL, CalledProcessError
 
 import duckdb
 import psutil
@@ -25,50 +25,37 @@ def _command(*arguments: object) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as scratch:
         (cache_home() / "compiled").mkdir(exist_ok=True)
         Path(scratch, "compiled").symlink_to(cache_home() / "compiled")
-        line = [
-            sys.executable,
-            "-m",
-            "melding_paper",
-            *map(str, arguments),
-            "--out",
-            f"{scratch}/out",
-        ]
+        line = [sys.executable, "-m", "melding_paper", *map(str, arguments), f"--out={scratch}/out"]
         environment = os.environ | {"MELDING_CACHE": scratch, "MELDING_MIMIC": ""}
         start, peak = time.perf_counter(), 0
-        process = psutil.Popen(
-            line, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-        )
+        process = psutil.Popen(line, env=environment, stdout=DEVNULL, stderr=DEVNULL)
         while process.poll() is None:
             with suppress(psutil.NoSuchProcess):
                 family = [process, *process.children(recursive=True)]
                 peak = max(peak, sum(member.memory_info().rss for member in family))
             time.sleep(0.1)
         if process.returncode:
-            raise subprocess.CalledProcessError(process.returncode, line)
+            raise CalledProcessError(process.returncode, line)
         return time.perf_counter() - start, peak / 1e9
 
 
 def more_stays() -> tuple[str, ...]:
-    melds = "--only", "poe,log"
-    _command("run", "icu", "--quick", *melds)  # Compile first.
+    _command("run", "icu", "--quick")  # Compile first.
     found = {}
     for stays in (37, 370):
         with tempfile.TemporaryDirectory() as folder:
             simulated_cohort(icu.VARIANTS["corrected"], stays=stays).write(Path(folder))
-            found[stays] = _command("run", "icu", "--cohort", folder, "--workers", 2, *melds)
+            found[stays] = _command("run", "icu", "--cohort", folder, "--workers", 2)
     (few, _), (many, memory) = found.values()
     measured = f"{many:.0f} s against {few:.0f} s, or {many / few:.1f} times; {memory:.1f} GB"
-    return "`run icu --only poe,log`, 370 simulated stays against 37", measured, "12 times; 4 GB"
+    return "`run icu`, 370 simulated stays against 37", measured, "12 times; 4 GB"
 
 
 def two_workers() -> tuple[str, ...]:
     _command("run", "owls", "--quick")
     one, two = (_command("run", "owls", "--workers", count)[0] for count in (1, 2))
-    return (
-        "`run owls`, two workers against one",
-        f"{two:.0f} s against {one:.0f} s, or {one / two:.2f} times",
-        "1.7 times",
-    )
+    measured = f"{two:.0f} s against {one:.0f} s, or {one / two:.2f} times"
+    return "`run owls`, two workers against one", measured, "1.7 times"
 
 
 def many_rows() -> tuple[str, ...]:
@@ -94,11 +81,8 @@ def many_rows() -> tuple[str, ...]:
             query = f"COPY (SELECT *, {others} FROM ({filler})) TO $path"
             connection.execute(query, {"rows": ROWS, "path": f"{folder}/CHARTEVENTS.csv.gz"})
         seconds, memory = _command("cohort", "--mimic", folder)
-    return (
-        "`cohort`, 30 million simulated chart rows, gzipped",
-        f"{seconds:.0f} s; {memory:.2f} GB",
-        "2 GB",
-    )
+    measured = f"{seconds:.0f} s; {memory:.2f} GB"
+    return "`cohort`, 30 million simulated chart rows, gzipped", measured, "2 GB"
 
 
 BENCHMARKS = {"stays": more_stays, "workers": two_workers, "rows": many_rows}

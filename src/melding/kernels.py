@@ -31,6 +31,7 @@ class Kernel(NamedTuple):
     gradient_slots: Array  # Where each coordinate stands in the user's gradient.
     centre: Array
     factor: Array  # Cholesky factor of the fitted covariance.
+    transpose: Array
     inverse: Array
     steps: Array  # One for each coordinate; later moves use the first alone.
     jumps: Array  # Independent proposals accepted, and made.
@@ -49,7 +50,7 @@ class Noise(NamedTuple):
 
 def first_kernel(bounds: Array, gradient_slots: Array) -> Kernel:
     size = bounds.shape[1]
-    fitted = np.zeros(size), np.eye(size), np.eye(size)
+    fitted = np.zeros(size), np.eye(size), np.eye(size), np.eye(size)
     return Kernel(COORDINATES, bounds, gradient_slots, *fitted, np.ones(size), np.zeros(2), 0, True)
 
 
@@ -84,6 +85,7 @@ def refit(kernel: Kernel, points: Array) -> Kernel:
         kind=kind,
         centre=points.mean(axis=0),
         factor=factor,
+        transpose=factor.T.copy(),
         inverse=np.ascontiguousarray(np.linalg.inv(factor)),
         steps=steps,
         jumps=np.zeros(2),
@@ -100,7 +102,7 @@ def draw_noise(kernel: Kernel, draws: Array, rng: np.random.Generator) -> Noise:
     if kernel.kind == METROPOLIS:
         moves[:, 0] *= np.sqrt(TAIL / rng.chisquare(TAIL, (count, 1)))
         radii = np.square(moves[:, 0]).sum(axis=1)
-        moves = (moves.reshape(-1, size) @ kernel.factor.T).reshape(moves.shape)
+        moves = (moves.reshape(-1, size) @ kernel.transpose).reshape(moves.shape)
     return Noise(moves, uniforms, radii, kernel.adapting * (draws + 4.0) ** -0.6)
 
 
@@ -176,12 +178,12 @@ def _trajectory(
         slope = vectors.gather(call(gradient, x, WHOLE), kernel.gradient_slots)
         unconstrain_gradient(slope, kernel.bounds, x)
         kick = step if 0 < leap < leaps else step / 2
-        vectors.add_transposed_product(momentum, kick, kernel.factor, slope)
+        vectors.add_product(momentum, kick, slope, kernel.factor)
         after = vectors.dot(momentum, momentum) / 2
         if not after < DIVERGED + 10 * z.size:
             return -np.inf
         if leap < leaps:
-            vectors.add_product(z, step, kernel.factor, momentum)
+            vectors.add_product(z, step, momentum, kernel.transpose)
             if constrain(z, kernel.bounds, x) == -np.inf:
                 return -np.inf
     return before - after

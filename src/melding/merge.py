@@ -176,9 +176,10 @@ class _State:
         for first in range(0, count * thin, block):
             draws, turns = np.divmod(np.arange(first, min(first + block, count * thin)), thin)
             kept = turns == thin - 1
-            traces = self._sweep(draws)
-            for out, trace in zip((points, *indices.values()), traces, strict=True):
-                out[draws[kept]] = trace[kept]
+            own, *offers = self._sweep(draws)
+            points[draws[kept]] = own[kept]
+            for index, taken in zip(indices.values(), offers, strict=True):
+                index[draws[kept]] = taken[kept]
         return points, indices
 
     def _sweep(self, draws: Array) -> tuple[Array, Array, Array]:

@@ -102,5 +102,6 @@ def log_favour(side: Side, draws: Array) -> Array | float:
     """For each unit and each of `draws`, what `favouring` took from its log weight."""
     if not side.menu.size:
         return 0.0
-    ends = np.array([np.searchsorted(row, np.int32([draws, draws + 1])) for row in side.menu])
+    edges = np.array([draws, draws + 1], side.menu.dtype)
+    ends = np.array([np.searchsorted(row, edges) for row in side.menu])
     return np.log(ends[:, 1] - ends[:, 0])

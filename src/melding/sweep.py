@@ -38,7 +38,8 @@ def place(side: Any, unit: int, draw: int, x: Array) -> bool:
 @njit(cache=True, **_INLINED)
 def _log_weight_ratio(draws: Array, offers: Array, current: Array, unit: int, sweep: int) -> float:
     # Stored draws outgrow the processor's cache, so ask now for the next sweep's.
-    prefetch(draws[unit, offers[min(sweep + 1, len(offers) - 1), unit]])
+    following = offers[min(sweep + 1, len(offers) - 1), unit]
+    prefetch(draws[unit, following])  # type: ignore[call-arg]
     return draws[unit, offers[sweep, unit], -1] - draws[unit, current[unit], -1]
 
 

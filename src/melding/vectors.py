@@ -1,7 +1,8 @@
 """Arithmetic on short vectors, for compiled code and plain Python alike.
 
 These loops run faster than array expressions, and compile in a fraction of the time.
-In numba, a single `a[:] = b` costs seconds of compilation.
+In numba, a single `a[:] = b` costs seconds of compilation. They do without `fastmath`, whose
+rounding differs between fresh and cached code, and so between workers.
 """
 
 import numpy as np
@@ -9,17 +10,14 @@ from numba import njit
 
 from .supports import Array
 
-# Sums may be reordered, so that they vectorise. Infinities and NaNs keep their meaning.
-_compiled = njit(cache=True, fastmath={"reassoc", "contract"})
 
-
-@_compiled
+@njit(cache=True)
 def copy_into(out: Array, source: Array) -> None:
     for i in range(len(source)):
         out[i] = source[i]
 
 
-@_compiled
+@njit(cache=True)
 def gather(source: Array, slots: Array) -> Array:
     out = np.empty(len(slots))
     for i in range(len(slots)):
@@ -27,7 +25,7 @@ def gather(source: Array, slots: Array) -> Array:
     return out
 
 
-@_compiled
+@njit(cache=True)
 def dot(first: Array, second: Array) -> float:
     total = 0.0
     for i in range(len(first)):
@@ -35,33 +33,23 @@ def dot(first: Array, second: Array) -> float:
     return total
 
 
-@_compiled
+@njit(cache=True)
 def step_from(out: Array, start: Array, scale: float, direction: Array) -> None:
     """out = start + scale * direction"""
     for i in range(len(out)):
         out[i] = start[i] + scale * direction[i]
 
 
-@_compiled
-def add_product(out: Array, scale: float, matrix: Array, vector: Array) -> None:
-    """out += scale * matrix @ vector"""
-    for i in range(len(out)):
-        total = 0.0
-        for j in range(len(vector)):
-            total += matrix[i, j] * vector[j]
-        out[i] += scale * total
-
-
-@_compiled
-def add_transposed_product(out: Array, scale: float, matrix: Array, vector: Array) -> None:
-    """out += scale * matrix.T @ vector"""
+@njit(cache=True)
+def add_product(out: Array, scale: float, vector: Array, matrix: Array) -> None:
+    """out += scale * vector @ matrix"""
     for i in range(len(vector)):
         weight = scale * vector[i]
         for j in range(len(out)):
             out[j] += weight * matrix[i, j]
 
 
-@_compiled
+@njit(cache=True)
 def squared_distance(point: Array, centre: Array, whitener: Array) -> float:
     """The squared length of whitener @ (point - centre)."""
     total = 0.0

@@ -1,6 +1,7 @@
 """The bridges, against the real engines. MELDING_REQUIRE_ENGINES lists those that may not skip."""
 
 import multiprocessing
+import os
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from melding import Chain
 from melding.engines import EngineError, Jags, Nimble, Stan, bugs
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
+LIBRARY_PATH = os.environ.get("LD_LIBRARY_PATH")
 SHORT = {"chains": 2, "draws": 50, "warmup": 50}
 
 # As people write BUGS: comments, dotted names, both truncations, an empty loop, x[], a
@@ -146,6 +148,7 @@ def test_nimble_as_the_middle_submodel(folder):
 def test_r_runs_in_spawned_workers_and_refuses_forked_ones(folder):
     model = left_end("jags", folder)
     here = sample(model, **SHORT)  # R is now running in this process.
+    assert os.environ.get("LD_LIBRARY_PATH") == LIBRARY_PATH  # Workers inherit it.
     assert sample(model, workers=2, **SHORT)["posterior"].equals(here["posterior"])
     with (
         ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as forked,

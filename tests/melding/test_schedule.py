@@ -5,6 +5,7 @@ import signal
 import threading
 import time
 from dataclasses import replace
+from functools import partial
 
 import exact
 import pytest
@@ -12,7 +13,7 @@ from distributed import Client, LocalCluster
 from exact import POOLS
 
 import melding
-from melding import Chain
+from melding import Chain, tasks
 from melding.fingerprint import fingerprint
 from melding_paper.long_chain import gaussian
 
@@ -84,6 +85,16 @@ def test_fingerprint_follows_code_closures_and_globals():
     assert define(source, SCALE=2) != define(source.replace("*", "/"), SCALE=2)
 
 
+def test_large_tasks_are_packed_only_as_workers_come_free(monkeypatch):
+    pack, packed = tasks._pack, []
+    monkeypatch.setattr(tasks, "QUEUED_BYTES", 1)
+    monkeypatch.setattr(tasks, "_pack", lambda task: packed.append(task) or pack(task))
+    running = tasks.run_tasks([partial(pow, n, 2) for n in range(9)], workers=2)
+    first = next(running)
+    assert len(packed) == 3
+    assert dict([first, *running]) == {n: n * n for n in range(9)}
+
+
 def test_dask_gives_the_same_numbers_even_when_a_worker_is_killed():
     problem = gaussian.simulate(7)
     chain, pool, size = problem.chain(), problem.pool(), {"chains": 4, "draws": 20_000}
@@ -96,7 +107,7 @@ def test_dask_gives_the_same_numbers_even_when_a_worker_is_killed():
         def kill_a_busy_worker():
             deadline = time.monotonic() + 60
             while not killed and time.monotonic() < deadline:
-                for address in [a for a, tasks in client.processing().items() if tasks][:1]:
+                for address in [a for a, busy in client.processing().items() if busy][:1]:
                     os.kill(pids[address], signal.SIGKILL)
                     killed.append(address)
 

@@ -1,5 +1,6 @@
 """Individual-at-a-time updates, against a Gaussian model whose posterior is known."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from exact import agrees, sample
 from numba import njit
 
-from melding import Chain, Draws, LogPool, MeldingError, ProductOfExperts, Real, Submodel
+from melding import Chain, Draws, LogPool, MeldingError, ProductOfExperts, Real, Submodel, sides
 
 UNITS = 25
 CENTRES = np.linspace(-1, 2, UNITS)
@@ -74,6 +75,34 @@ def test_unit_wise_merge_is_exact_and_keeps_draws_whole(with_unit_density):
     assert not agrees(found, answers(1.0))
     np.testing.assert_array_equal(found["echo"], 2 * found["a"])
     assert fit.merge_summary().acceptance.min() > 0.5
+
+
+def meld_a_rare_state():
+    """One stored draw in 200 is a one, and the middle makes that 200 times as likely."""
+    stored = np.tile(np.arange(24_000)[:, None] % 200 == 0, (1, 3))
+    middle = Submodel(
+        "middle",
+        {"a": Real(3)},
+        lambda a: np.log(200) * a.sum(),
+        unit_log_density=lambda unit, a: np.log(200) * a[unit],
+    )
+    with warnings.catch_warnings(action="ignore"):
+        fit = sample(Chain(Draws("left", {"a": stored}, units=3), middle), ProductOfExperts())
+    return fit.chains("a")
+
+
+def test_favoured_draws_mix_quickly_and_stay_exact(monkeypatch):
+    answer, favouring = {"a": np.full(3, 200 / 399)}, sides.favouring
+    found = meld_a_rare_state()
+    assert agrees({"a": found}, answer)
+    assert np.mean(np.diff(found, axis=1) != 0) > 0.2  # Even offers would switch once in 200.
+
+    def uncorrected(side, log_weights):
+        favoured = favouring(side._replace(draws=side.draws.copy()), log_weights)
+        return side._replace(menu=favoured.menu)
+
+    monkeypatch.setattr(sides, "favouring", uncorrected)
+    assert not agrees({"a": meld_a_rare_state()}, answer)
 
 
 def test_one_side_by_unit_and_the_other_fixed():

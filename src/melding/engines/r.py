@@ -26,7 +26,12 @@ def _session() -> tuple[Any, Any, int]:
     from rpy2.rinterface_lib import callbacks
 
     callbacks.consolewrite_print = callbacks.consolewrite_warnerror = lambda text: None
+    library_path = os.environ.get("LD_LIBRARY_PATH")
     rinterface.initr_simple()
+    # rpy2 exports R's library path, from which a later worker could load another Python's library.
+    os.environ.pop("LD_LIBRARY_PATH", None)
+    if library_path is not None:
+        os.environ["LD_LIBRARY_PATH"] = library_path
     bridge = rinterface.baseenv["new.env"](parent=rinterface.globalenv)
     for script in ("jags.R", "nimble.R"):
         rinterface.baseenv["sys.source"](str(Path(__file__).with_name(script)), envir=bridge)

@@ -20,14 +20,15 @@ import melding
 from melding import storage
 from melding.fingerprint import fingerprint
 from melding.fit import mixing
-from melding.supports import Values
+from melding.supports import Array, Values
 from melding.tasks import run_tasks
 
 from .. import cache
 from ..compendium import ROOT
 from ..icu import VARIANTS, Variant, fluids, simulate, spline
 from ..icu.extract import extract_each
-from ..icu.melds import EVENT_LINKS, Melds
+from ..icu.melds import EVENT_LINKS, Melds, draw_links
+from ..icu.survival import design_matrix
 from ..results import write_table
 from ..settings import Settings
 
@@ -43,12 +44,10 @@ def settings_tried() -> dict[str, Variant]:
     """The corrected variant, each switch flipped alone, and the other two variants whole."""
     corrected = VARIANTS["corrected"]
     alone = {
-        switch.name: replace(
-            corrected, name=switch.name, **{switch.name: getattr(other, switch.name)}
-        )
+        name: replace(corrected, name=name, **{name: getattr(other, name)})
         for other in (VARIANTS["published"], VARIANTS["text"])
-        for switch in fields(Variant)[1:]
-        if getattr(other, switch.name) != getattr(corrected, switch.name)
+        for name in (switch.name for switch in fields(Variant)[1:])
+        if getattr(other, name) != getattr(corrected, name)
     }
     return {"corrected": corrected} | alone | VARIANTS
 
@@ -56,11 +55,14 @@ def settings_tried() -> dict[str, Variant]:
 def _fits_of(setting: str) -> tuple[str, ...]:
     if setting in LOG_POOL_SWITCHES:
         return ("log",)
-    return (
-        ("poe", "fixed_both", "log")
-        if setting in ("corrected", "published")
-        else ("poe", "fixed_both")
-    )
+    if setting in ("corrected", "published"):
+        return "poe", "fixed_both", "log"
+    return "poe", "fixed_both"
+
+
+def _describe(draws: Array) -> dict[str, float]:
+    lower, upper = np.quantile(draws, [0.025, 0.975])
+    return {"mean": draws.mean(), "lower": lower, "upper": upper, "ess": mixing(draws)[0]}
 
 
 def one_cohort(alpha: float, number: int, seed: int) -> pd.DataFrame:
@@ -78,48 +80,24 @@ def one_cohort(alpha: float, number: int, seed: int) -> pd.DataFrame:
             done[key] = compute()
         return done[key]
 
-    def links(model: melding.Submodel, names: tuple[str, ...]) -> Values:
-        fit = melding.sample(model, seed=seed, keep=names, **LENGTH)
-        return {name: fit.draws(name) for name in names}
+    def links(inputs: object, model: melding.Submodel, names: tuple[str, ...]) -> Values:
+        return once(inputs, partial(draw_links, model, names, seed=seed, **LENGTH))
 
     rows = []
     for (setting, variant), cohort in zip(tried.items(), cohorts, strict=True):
-        stays = cohort.stays(variant)
-        design = np.column_stack([np.ones(len(stays)), cohort.covariates(variant)[0]])
+        stays, design = cohort.stays(variant), design_matrix(cohort.covariates(variant)[0])
         gases = [(stay.pf_times, stay.pf, stay.censor_time) for stay in stays], variant.walk_sd
+        case = {"alpha": alpha, "cohort": number, "stays": len(stays), "setting": setting}
         with warnings.catch_warnings(action="ignore", category=melding.MeldingWarning):
-            events = once(
-                gases, partial(links, spline.submodel(stays, variant.walk_sd), EVENT_LINKS)
-            )
-            courses = once(
-                [stay.litres for stay in stays],
-                partial(links, fluids.submodel(stays), fluids.LINKS),
-            )
+            events = links(gases, spline.submodel(stays, variant.walk_sd), EVENT_LINKS)
+            courses = links([stay.litres for stay in stays], fluids.submodel(stays), fluids.LINKS)
             melds = Melds(stays, design, variant, events, courses, seed)
             if "log" in _fits_of(setting):
                 inputs = gases, melds.centre, variant.fixed_uniform, design
                 melds.marginals = once(inputs, partial(getattr, melds, "marginals"))
             for name in _fits_of(setting):
-                draws = melding.sample(
-                    *melds.chain(name), seed=seed, keep=["alpha"], **LENGTH
-                ).draws("alpha")
-                lower, upper = np.quantile(draws, [0.025, 0.975])
-                found = {
-                    "mean": draws.mean(),
-                    "lower": lower,
-                    "upper": upper,
-                    "ess": mixing(draws[None])[0],
-                }
-                rows.append(
-                    {
-                        "alpha": alpha,
-                        "cohort": number,
-                        "stays": len(stays),
-                        "setting": setting,
-                        "fit": name,
-                    }
-                    | found
-                )
+                fit = melding.sample(*melds.chain(name), seed=seed, keep=["alpha"], **LENGTH)
+                rows.append(case | {"fit": name} | _describe(fit.chains("alpha")))
     return pd.DataFrame(rows)
 
 
@@ -154,9 +132,8 @@ def summarise(results: pd.DataFrame) -> pd.DataFrame:
         row = {"alpha": alpha, "setting": setting, "fit": fit, "cohorts": len(group)}
         row |= _mean_and_error("bias", error) | _mean_and_error("mse", error**2)
         row |= _mean_and_error("width", group.upper - group.lower)
-        row |= _mean_and_error(
-            "coverage", ((group.lower < alpha) & (alpha < group.upper)).astype(float)
-        )
+        covered = (group.lower < alpha) & (alpha < group.upper)
+        row |= _mean_and_error("coverage", covered.astype(float))
         row |= _mean_and_error("shift", paired[setting, fit] - paired["corrected", fit])
         if fit != "fixed_both" and (setting, "fixed_both") in paired:
             gap = paired[setting, fit] - paired[setting, "fixed_both"]

@@ -27,6 +27,12 @@ POSTERIORS = (
 EVENT_LINKS, LOG_WEIGHT = ("time", "event"), 0.8
 
 
+def draw_links(model: melding.Submodel, names: Sequence[str], **options: Any) -> Values:
+    """Stage one's draws of a link, with the chains end to end."""
+    fit = melding.sample(model, keep=names, **options)
+    return {name: fit.draws(name) for name in names}
+
+
 @dataclass
 class Melds:
     """Stage one's draws of both links, and all that stage two needs beside them."""

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from numba import njit
+from numpy.random import Generator
 from scipy.interpolate import BSpline
 
 import melding
@@ -14,6 +15,7 @@ from .cohort import Stay
 
 THRESHOLD = 300.0
 INTERNAL_KNOTS, COEFFICIENTS = 7, 11  # An intercept and ten basis functions.
+OVERSHOOT = 0.4  # The share of their last deviation that the coefficients carry past their mean.
 FRESH_EVERY = 8  # Draws between fresh values of the variance. The rest mirror it.
 
 
@@ -60,7 +62,7 @@ def prior_precision(walk_sd: float) -> Array:
     return steps.T @ steps
 
 
-def draw_prior(count: int, walk_sd: float, rng: np.random.Generator) -> Array:
+def draw_prior(count: int, walk_sd: float, rng: Generator) -> Array:
     coefficients = rng.standard_normal((count, COEFFICIENTS))
     coefficients[:, 1:] = walk_sd * coefficients[:, 1:].cumsum(axis=1)
     return coefficients
@@ -114,10 +116,11 @@ def first_crossings(cubics: Array, breaks: Array, level: float) -> Array:
 
 
 @njit(cache=True, error_model="numpy", inline="always")
-def _draw_normal(precision: Array, shift: Array, out: Array, rng: np.random.Generator) -> None:
-    """Draw from N(precision^-1 shift, precision^-1), using and overwriting the lower triangle.
+def _next_normal(precision: Array, shift: Array, last: Array, out: Array, rng: Generator) -> None:
+    """Adler's overrelaxed step from `last`, which keeps N(precision^-1 shift, precision^-1).
 
-    For eleven unknowns these loops are several times quicker than calls to LAPACK.
+    It overwrites `shift` and the lower triangle of `precision`. For eleven unknowns these loops
+    are several times quicker than calls to LAPACK.
     """
     for i in range(COEFFICIENTS):
         for j in range(i + 1):
@@ -129,10 +132,12 @@ def _draw_normal(precision: Array, shift: Array, out: Array, rng: np.random.Gene
             shift[i] -= precision[i, k] * shift[k]
         shift[i] *= precision[i, i]
     for i in range(COEFFICIENTS - 1, -1, -1):
-        total = shift[i] + rng.standard_normal()
+        total = (1 + OVERSHOOT) * shift[i] + np.sqrt(1 - OVERSHOOT**2) * rng.standard_normal()
         for k in range(i + 1, COEFFICIENTS):
             total -= precision[k, i] * out[k]
         out[i] = total * precision[i, i]
+    for i in range(COEFFICIENTS):
+        out[i] -= OVERSHOOT * last[i]
 
 
 @njit(cache=True, inline="always")
@@ -143,7 +148,7 @@ def _five(rows: Array, n: int) -> tuple:
 
 @njit(cache=True, error_model="numpy")
 def _next_variance(
-    variance: float, squares: float, count: int, mirror: bool, rng: np.random.Generator
+    variance: float, squares: float, count: int, mirror: bool, rng: Generator
 ) -> float:
     """Propose as if the scale's prior were flat, and accept by the half-normal.
 
@@ -167,13 +172,13 @@ def _next_variance(
 
 @njit(cache=True, error_model="numpy")
 def _gibbs(
-    columns: Array, basis: Array, values: Array, prior: Array, count: int, rng: np.random.Generator
+    columns: Array, basis: Array, values: Array, prior: Array, count: int, rng: Generator
 ) -> tuple[Array, Array]:
     """A t error is a normal one with a Gamma weight, which makes the coefficients conjugate.
 
     Only five terms of the basis are not zero at any time: `basis` has them, from `columns`.
     """
-    coefficients, scales = np.empty((count, COEFFICIENTS)), np.empty(count)
+    coefficients, scales = np.zeros((count, COEFFICIENTS)), np.empty(count)
     precision, shift = np.empty_like(prior), np.empty(COEFFICIENTS)
     weights, variance = np.ones(len(values)), rng.uniform(0.1, 2.0)
     for draw in range(count):
@@ -189,7 +194,7 @@ def _gibbs(
                 shift[at[i]] += weighted * value
                 for j in range(i + 1):
                     precision[at[i], at[j]] += weighted * terms[j]
-        _draw_normal(precision, shift, coefficients[draw], rng)
+        _next_normal(precision, shift, coefficients[draw - 1], coefficients[draw], rng)
         squares = 0.0
         for n in range(len(values)):
             residual = values[n]
@@ -204,7 +209,7 @@ def _gibbs(
 
 
 def draw_stay(
-    rng: np.random.Generator,
+    rng: Generator,
     draws: int,
     warmup: int,
     unit: int,

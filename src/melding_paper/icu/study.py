@@ -61,7 +61,7 @@ class Analysis:
             self.notes.append(
                 f"The cohort was extracted under the '{self.cohort.variant}' variant."
             )
-        self.design = np.column_stack([np.ones(len(self.stays)), self.covariates])
+        self.design = survival.design_matrix(self.covariates)
         length = {"chains": 4, "draws": 1500} if settings.quick else {"chains": 5, "draws": 10_000}
         self.length = length | {"warmup": 1000, "seed": settings.seed}
         self._key = fingerprint(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numba import njit
 
 import melding
@@ -55,7 +56,7 @@ def _skew_normal_slope(x: float, skew: float) -> float:
     return (skew * pull - x / SCALE) / SCALE
 
 
-@njit(cache=True, forceinline=True, fastmath={"reassoc", "contract"})
+@njit(cache=True, forceinline=True)
 def _linear(design: Array, unit: int, theta: Array) -> float:
     total = 0.0
     for k in range(len(theta)):
@@ -164,6 +165,10 @@ def gradient(
     return out
 
 
+def design_matrix(covariates: pd.DataFrame) -> Array:
+    return np.column_stack([np.ones(len(covariates)), covariates])
+
+
 def fluid_spans(stays: Sequence[Stay]) -> Array:
     return np.array([stay.fluid_times[[0, -1]] for stay in stays])
 
@@ -175,7 +180,7 @@ def _own_supports(size: int) -> dict[str, melding.Real]:
 def submodel(
     stays: Sequence[Stay], design: Array, centre: float, variant: Variant
 ) -> melding.Submodel:
-    """`design` has a column of ones, then the standardised covariates."""
+    """`design` is the `design_matrix` of the standardised covariates."""
     count, size = design.shape
     links = {
         "time": melding.Real(count, lower=0),

@@ -46,7 +46,8 @@ def tabulate(counts: Array, space: dict[str, Array]) -> dict[str, Array]:
         checks = np.array([exact(tile, u, v) for u, v in _CHECKS])
         if np.isfinite(checks).all():
             fitted = inverse @ [[exact(tile, u, v) for v in nodes] for u in nodes] @ inverse.T
-            if np.abs(chebyshev.chebval2d(*_CHECKS.T, fitted) - checks).max() < ACCURACY:
+            errors = chebyshev.chebval2d(_CHECKS[:, 0], _CHECKS[:, 1], fitted) - checks
+            if np.abs(errors).max() < ACCURACY:
                 series[tile] = fitted
     return {"series": series, "trend": trend}
 
