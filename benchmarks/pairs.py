@@ -64,8 +64,7 @@ def _staged_owls(chain: melding.Chain) -> Timing:
 
 def owls_all_stages() -> tuple[str, ...]:
     theirs = measure(_builder("jags").integrated(), names=COUNTS, draws=4000, warmup=500)
-    build = _builder()
-    ours = _staged_owls(melding.Chain(build.recapture(), build.counts(), build.fecundity()))
+    ours = _staged_owls(_builder().chain())
     return _row(_owls("all stages"), "JAGS, joint model", 200, ours, theirs)
 
 

@@ -4,6 +4,7 @@ import os
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from subprocess import DEVNULL, CalledProcessError
@@ -54,7 +55,13 @@ def more_stays() -> tuple[str, ...]:
 def two_workers() -> tuple[str, ...]:
     _command("run", "owls", "--quick")
     one, two = (_command("run", "owls", "--workers", count)[0] for count in (1, 2))
-    measured = f"{two:.0f} s against {one:.0f} s, or {one / two:.2f} times"
+    # What the machine itself allows, since two cores may share caches or even a processor.
+    with ThreadPoolExecutor(2) as threads:
+        together = max(threads.map(lambda _: _command("run", "owls", "--workers", 1)[0], range(2)))
+    measured = (
+        f"{two:.0f} s against {one:.0f} s, or {one / two:.2f} times; "
+        f"two separate runs at once gain {2 * one / together:.2f}"
+    )
     return "`run owls`, two workers against one", measured, "1.7 times"
 
 

@@ -61,7 +61,6 @@ class Chain:
 
 
 def _widest(supports: Sequence[Real | None]) -> Real:
-
     known = [support for support in supports if support] or [Real()]
     lower = np.minimum(known[0].lower, known[-1].lower)
     upper = np.maximum(known[0].upper, known[-1].upper)

@@ -54,7 +54,7 @@ def _describe(schedule: Schedule, node: Node, side: str) -> dict[str, Any]:
         effective = stored * _efficiency(earlier, len(shares) > 1) / np.mean(1 / shares)
     return {
         "submodel": node.model.name,
-        "neighbour": schedule.neighbour(node, side).name,
+        "neighbour": node.neighbour(schedule.chain, side).name,
         "acceptance": np.mean([usage.acceptance for usage in usages]),
         "stored": stored,
         "distinct": distinct,

@@ -203,9 +203,8 @@ def as_marginal(
         method = getattr(source, "logpdf", None) or getattr(source, "logpmf", None)
         if method is None:
             return Density.bind(source, [name], data or {}, label), None
-        return Density(
-            partial(_summed, method, 0), {"x": name}, label, partial(_summed, method, 1)
-        ), source
+        one, many = (partial(_summed, method, axes) for axes in (0, 1))
+        return Density(one, {"x": name}, label, many), source
 
     if given is None:
         return None

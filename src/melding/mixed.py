@@ -50,9 +50,8 @@ class BetaWithAtom:
             mean_logs = np.array([np.log(shares).mean(), np.log1p(-shares).mean()])
 
             def score(logs: Array) -> Array:
-                return (
-                    special.digamma(np.exp(logs)) - special.digamma(np.exp(logs).sum()) - mean_logs
-                )
+                shapes = np.exp(logs)
+                return special.digamma(shapes) - special.digamma(shapes.sum()) - mean_logs
 
             log_shapes = optimize.least_squares(score, log_shapes, bounds=(-10, 15)).x
         a, b = np.exp(log_shapes).tolist()

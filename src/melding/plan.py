@@ -38,6 +38,9 @@ class Node:
     def link_to(self, side: str) -> int:
         return self.position - (side == "left")
 
+    def neighbour(self, chain: Chain, side: str) -> Model:
+        return chain.submodels[self.position + (1 if side == "right" else -1)]
+
 
 def plan(chain: Chain, pool: Pool | None, sequential: bool, split: str) -> Node:
     root = _arrange(chain, range(len(chain)), sequential)
@@ -75,9 +78,8 @@ def plan(chain: Chain, pool: Pool | None, sequential: bool, split: str) -> Node:
             if free := tuple(j for j in scope.links if not is_plugged(j)):
                 # A marginal that does not mention a plugged-in link serves without it.
                 marginal = chain.submodels[scope.position].marginal
-                if free != scope.links and not (
-                    marginal and marginal.over(chain._names(scope.links))
-                ):
+                names = chain._names(scope.links)
+                if free != scope.links and not (marginal and marginal.over(names)):
                     scope = Scope(scope.position, free)
                 node.powers[scope] = node.powers.get(scope, 0) + power
         for scope, power in node.powers.items():
@@ -121,7 +123,7 @@ def _arrange(chain: Chain, span: range, sequential: bool) -> Node:
 def _check_units(chain: Chain, node: Node) -> None:
     counts = set()
     for side, child in node.children.items():
-        neighbour = chain.submodels[node.position + (1 if side == "right" else -1)]
+        neighbour = node.neighbour(chain, side)
         if neighbour.units and child.children:
             raise MeldingError(
                 f"'{neighbour.name}' declares independent units, but a merge may couple them "

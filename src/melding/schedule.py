@@ -123,7 +123,7 @@ class Schedule:
 
     def _stored(self, node: Node, side: str, chain: int) -> Stored:
         child = node.children[side]
-        neighbour = self.neighbour(node, side)
+        neighbour = node.neighbour(self.chain, side)
         names = set(self.chain.links[node.link_to(side)])
         if self.method != "normal":
             names |= {name for term in node.terms for name in term.density.variables}
@@ -131,9 +131,6 @@ class Schedule:
         values = self.collect(child, chain, None if tempered and is_movable(child) else names)
         units = None if tempered or neighbour.fixed else neighbour.units
         return Stored(neighbour.name, values, units)
-
-    def neighbour(self, node: Node, side: str) -> Model:
-        return self.chain.submodels[node.position + (1 if side == "right" else -1)]
 
     def collect(self, top: Node, chain: int, names: Collection[str] | None = None) -> Values:
         """The draws of stage `top`, with variables from earlier stages fetched by index."""

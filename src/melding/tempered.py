@@ -170,9 +170,8 @@ class _Cloud:
         inside = np.ones(len(next(iter(values.values()))), bool)
         for model in models:
             for name in model.parameters.keys() & values.keys():
-                inside &= (
-                    model.parameters[name].holds(values[name]).reshape(len(inside), -1).all(axis=1)
-                )
+                holds = model.parameters[name].holds(values[name])
+                inside &= holds.reshape(len(inside), -1).all(axis=1)
         return inside
 
     def _log_reference(self, values: Values) -> Array:

@@ -97,10 +97,8 @@ def run(options: Namespace, settings: Settings) -> int:
             )
     out = _folder(options.out, f"results/{options.study}")
     only = options.only and [name for names in options.only for name in names.split(",")]
-    runner: Any = {"pooling": _pooling, "owls": _owls, "icu": _icu, "long-chain": _long_chain}[
-        options.study
-    ]
-    result, figures = runner(options, settings, only)
+    runners: Any = {"pooling": _pooling, "owls": _owls, "icu": _icu, "long-chain": _long_chain}
+    result, figures = runners[options.study](options, settings, only)
     if result.study == "icu" and not result.simulated:
         keep_out_of_git(out)
     result.write(out, figures)

@@ -25,16 +25,13 @@ def _owls(settings: Settings) -> dict[str, str]:
     rates = owl_audit.table(owl_audit.fits(settings))
     facts = {
         "owl_data": "simulated owl data" if data.simulated else "real owl data",
-        "owl_match": (
-            f"{compared.within.sum()} of the {len(compared)} interval ends in the paper's owl "
-            "figure are reproduced"
-            if data.is_the_papers
-            else (
-                "The comparison with the paper's owl figure was not run, as this build lacks its "
-                "data"
-            )
-        ),
+        "owl_match": f"{compared.within.sum()} of the {len(compared)} interval ends in the paper's "
+        "owl figure are reproduced",
     }
+    if not data.is_the_papers:
+        facts["owl_match"] = (
+            "The comparison with the paper's owl figure was not run, as this build lacks its data"
+        )
     for key, row in (("published", "published (all three)"), ("corrected", "corrected")):
         facts[f"survival_{key}"] = f"{rates.loc[row, 'Adult female survival: mean']:.2f}"
         facts[f"immigration_{key}"] = f"{rates.loc[row, 'Immigration rate: mean']:.2f}"

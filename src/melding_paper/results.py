@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -19,6 +19,7 @@ from melding.errors import MeldingError, listed
 from . import cache
 
 FORMAT = 1
+Variant = TypeVar("Variant")
 
 
 @dataclass
@@ -80,6 +81,12 @@ def chosen(what: str, wanted: Collection[str] | None, known: Collection[str]) ->
             f"expected {what} to be one of {listed(known, 20)}; found {listed(sorted(unknown))}"
         )
     return [name for name in known if not wanted or name in wanted]
+
+
+def named_variant(variant: str | Variant, known: Mapping[str, Variant]) -> Variant:
+    if isinstance(variant, str):
+        return known[chosen("the variant", [variant], known)[0]]
+    return variant
 
 
 @dataclass
@@ -147,10 +154,9 @@ class Run:
     def write(self, out: Path, figures: Mapping[str, Figure]) -> None:
         """Each file appears whole. `run.json` goes first and returns last, to mark a whole run."""
         (out / "run.json").unlink(missing_ok=True)
-        tables = self.tables | (
-            {"summary": self.summary().reset_index()} if self.posteriors else {}
-        )
-        for name, table in tables.items():
+        if self.posteriors:
+            write_table(out / "summary.csv", self.summary().reset_index())
+        for name, table in self.tables.items():
             write_table(out / f"{name}.csv", table)
         label = {"data": "simulated" if self.simulated else "real"}
         for name, posterior in self.posteriors.items():

@@ -60,11 +60,8 @@ class Ledger:
         return sum(claim.status == status for claim in self.claims)
 
     def tally(self) -> str:
-        return (
-            f"{len(self.claims)} claims: "
-            + ", ".join(f"{self.count(s)} {s}" for s in STATUSES)
-            + "."
-        )
+        counts = ", ".join(f"{self.count(status)} {status}" for status in STATUSES)
+        return f"{len(self.claims)} claims: {counts}."
 
     def table(
         self, section: str | None = None, *, detail: bool | None = None, notes: bool = False

@@ -152,8 +152,7 @@ def _checked(analysis: icu.Analysis, run: Run) -> Iterator[Claim]:
     )
     yield from (CLAIMS[f"psi {name}"].measure(errors[name].max(), noise) for name in icu.POSTERIORS)
     for name in CURVES:
-        yield CLAIMS[f"mean {name}"].measure(
-            np.abs(ours[name].mean(axis=0) - drawn["mean"][name]).max()
-        )
+        misses = ours[name].mean(axis=0) - drawn["mean"][name]
+        yield CLAIMS[f"mean {name}"].measure(np.abs(misses).max())
     for name in CURVES:
         yield CLAIMS[f"band {name}"].measure(widths[name]).unless(as_explained[name], _BANDS)

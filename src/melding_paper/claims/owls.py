@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from .. import owls, published
+from ..owls.study import LINKS
 from ..settings import Settings
 from .claim import Claim, quantile_noise
 
 FIGURE, RESULTS, MODEL = "Figure 5", "Section 4.7", "Section 4"
-LINKS = ["alpha_0", "alpha_2", "rho"]
 WORDS = {
     "data": Claim(
         "The data are those that the paper cites.",
@@ -57,6 +57,11 @@ WORDS = {
         "The figure shows Finke et al.'s model (values within tolerance).", MODEL, 24.0, 0.0
     ),
 }
+EXPLANATIONS = {
+    "years": "The files, and the authors' code, have 26 counts and so 25 intervals.",
+    "text": "The authors' code applies survival for fewer years than the printed formula.",
+    "finke": "The authors' code has other cell probabilities for birds missed for a year or more.",
+}
 
 
 def _value(row: pd.Series, tolerance: float | str) -> Claim:
@@ -75,27 +80,13 @@ def claims(settings: Settings, data: owls.OwlData) -> Iterator[Claim]:
         return
     run = owls.run(settings, "published", data=data)
     summary = run.summary()
-    yield WORDS["data"].judge(
-        "the same" if data.is_the_papers else "other numbers", data.is_the_papers
-    )
-    yield (
-        WORDS["years"]
-        .measure(float(data.years))
-        .unless(
-            data.is_the_papers,
-            "The files, and the authors' code, have 26 counts and so 25 intervals.",
-        )
-    )
+    same = data.is_the_papers
+    yield WORDS["data"].judge("the same" if same else "other numbers", same)
+    yield WORDS["years"].measure(float(data.years)).unless(same, EXPLANATIONS["years"])
     yield WORDS["converged"].measure(summary.r_hat.max(), 0.005 * settings.quick)
 
     joint = summary.loc["ipm"].loc[LINKS]
-    gaps = pd.Series(
-        {
-            name: ((summary.loc[name].loc[LINKS, "mean"] - joint["mean"]).abs() / joint.sd).max()
-            for name in owls.POSTERIORS
-            if name.startswith("meld")
-        }
-    )
+    gaps = owls.gaps_from_joint_model(summary)
     noise = settings.quick * (summary.mcse_mean / summary.sd)["meld_log"][LINKS].max()
     yield WORDS["log"].measure(gaps["meld_log"], noise)
     ratio = (summary.loc["count_only"].sd / joint.sd).min()
@@ -107,25 +98,13 @@ def claims(settings: Settings, data: owls.OwlData) -> Iterator[Claim]:
     # The log-pooled meld stands in for the joint model here, as the claim above shows it may.
     joint_values = values[values.posterior == "ipm"].assign(posterior="meld_log")
     near = np.abs(published.compare(joint_values, summary).distance).max() < 0.5
-    for key, variant, explanation in (
-        (
-            "text",
-            "text",
-            "The authors' code applies survival for fewer years than the printed formula.",
-        ),
-        (
-            "finke",
-            "corrected",
-            "The authors' code has other cell probabilities for birds missed for a year or more.",
-        ),
-    ):
+    for key, variant in (("text", "text"), ("finke", "corrected")):
         other = owls.run(settings, variant, only=["meld_log"], data=data).summary()
         within = published.compare(joint_values, other).within.sum()
-        yield WORDS[key].measure(float(within)).unless(near, explanation)
+        yield WORDS[key].measure(float(within)).unless(near, EXPLANATIONS[key])
 
-    for (_, row), ours in zip(
-        values.iterrows(), published.compare(values, summary).itertuples(), strict=True
-    ):
+    compared = published.compare(values, summary)
+    for (_, row), ours in zip(values.iterrows(), compared.itertuples(), strict=True):
         ess = summary.ess_tail[row.posterior, row.parameter]
         noise = settings.quick * ours.sd * quantile_noise(row["quantile"], ess)
         yield _value(row, ours.tolerance * ours.sd).measure(ours.ours, noise)

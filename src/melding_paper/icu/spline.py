@@ -42,9 +42,8 @@ class Spline:
     def events(self, coefficients: Array) -> Values:
         """For each draw, the first crossing after admission in either direction, or censoring."""
         factorials = np.array([1, 1, 2, 6])[:, None]
-        taylor = (
-            np.stack([self.basis(self.breaks[:-1], order) for order in range(4)], 1) / factorials
-        )
+        taylor = np.stack([self.basis(self.breaks[:-1], order) for order in range(4)], axis=1)
+        taylor /= factorials
         level = (THRESHOLD - self.mean) / self.sd
         cubics = coefficients @ taylor.reshape(-1, COEFFICIENTS).T
         times = first_crossings(cubics.reshape(len(cubics), -1, 4), self.breaks, level)

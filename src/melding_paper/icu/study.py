@@ -23,7 +23,7 @@ from .extract import load, require_stays
 from .melds import EVENT_LINKS, POSTERIORS, Melds
 from .variants import VARIANTS, Variant
 
-CURVE_DRAWS = 1000
+CURVE_DRAWS = 1000  # Of every variable in stage one, for the figures of single stays.
 WORST_MODE_DISAGREEMENT = 0.1
 
 
@@ -48,9 +48,7 @@ class Analysis:
         engine: str = "python",
     ) -> None:
         self.settings = settings = settings or Settings()
-        if isinstance(variant, str):
-            variant = VARIANTS[results.chosen("the variant", [variant], VARIANTS)[0]]
-        self.variant = variant
+        self.variant = variant = results.named_variant(variant, VARIANTS)
         self.engines = engine_choice.assign(engine, programs.PROGRAMS, programs.PAPERS_ENGINES)
         self.versions = engine_choice.versions([engine, *self.engines.values()])
         self.cohort = require_stays(load(settings, variant)) if cohort is None else cohort
@@ -102,12 +100,11 @@ class Analysis:
         if model.name == "fluids":
             modes = fluids.mode_agreement(fit.chains("breakpoint"))
             table = table.join(modes.set_axis(table.index))
-            for stay, gap in table.disagreement[
-                table.disagreement > WORST_MODE_DISAGREEMENT
-            ].items():
-                warnings.append(
-                    f"Chains disagree by {gap:.0%} on the modes of stay {stay}'s breakpoint."
-                )
+            warnings += [
+                f"Chains disagree by {gap:.0%} on the modes of stay {stay}'s breakpoint."
+                for stay, gap in table.disagreement.items()
+                if gap > WORST_MODE_DISAGREEMENT
+            ]
         every = max(1, len(fit.draws(links[0])) // CURVE_DRAWS)
         return StageOne(
             {name: fit.draws(name) for name in links},

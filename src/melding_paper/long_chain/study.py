@@ -85,9 +85,6 @@ def run(settings: Settings | None = None, only: Collection[str] | None = None) -
         {"parameter": labels, "mean": mean, "sd": np.sqrt(np.diag(covariance))}
     )
     if not only:
-        for name, compute in (
-            ("by-length", partial(by_length, settings)),
-            ("by-conflict", partial(by_conflict, settings)),
-        ):
-            result.tables[name] = cache.cached(name, key, compute)
+        for name, measure in (("by-length", by_length), ("by-conflict", by_conflict)):
+            result.tables[name] = cache.cached(name, key, partial(measure, settings))
     return result

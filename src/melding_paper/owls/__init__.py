@@ -2,7 +2,7 @@
 
 from .data import OwlData, load
 from .models import integrated, population_paths, submodels
-from .study import POSTERIORS, run
+from .study import POSTERIORS, gaps_from_joint_model, run
 from .variants import VARIANTS, Variant
 
 __all__ = [
@@ -10,6 +10,7 @@ __all__ = [
     "VARIANTS",
     "OwlData",
     "Variant",
+    "gaps_from_joint_model",
     "integrated",
     "load",
     "population_paths",

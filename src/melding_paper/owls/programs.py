@@ -85,6 +85,9 @@ class Builder:
             prior_marginal=models.fecundity_prior,
         )
 
+    def chain(self) -> melding.Chain:
+        return melding.Chain(self.recapture(), self.counts(), self.fecundity())
+
     def integrated(self) -> Model:
         if self.engines["ipm"] == "python":
             return models.integrated(self.python)

@@ -5,6 +5,8 @@ from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
+import pandas as pd
+
 import melding
 
 from .. import engine_choice, results
@@ -25,6 +27,7 @@ POSTERIORS = (
     "meld_linear",
     "meld_normal",
 )
+LINKS = ["alpha_0", "alpha_2", "rho"]
 POOLS = {
     "meld_poe": melding.ProductOfExperts(),
     "meld_log": melding.LogPool(0.5, 0.5, 0.5),
@@ -51,8 +54,7 @@ def run(
     data: OwlData | None = None,
 ) -> Run:
     settings = settings or Settings()
-    if isinstance(variant, str):
-        variant = VARIANTS[results.chosen("the variant", [variant], VARIANTS)[0]]
+    variant = results.named_variant(variant, VARIANTS)
     names = results.chosen("the posterior", only, POSTERIORS)
     data = data or load(settings)
     counts.first_year_prior(data.counts[0], variant.first_year, first_year_bound)  # Fail at once.
@@ -66,6 +68,13 @@ def run(
         compute = partial(_posterior, name, build, method, settings)
         result.posteriors[name] = cached(f"owls-{name}", inputs, compute)
     return result
+
+
+def gaps_from_joint_model(summary: pd.DataFrame) -> pd.Series:
+    """For each meld, the largest gap between a link's mean and the joint model's, in its sds."""
+    joint = summary.loc["ipm"].loc[LINKS]
+    melds = summary["mean"].unstack().filter(like="meld", axis=0)[LINKS]
+    return ((melds - joint["mean"]).abs() / joint.sd).max(axis=1)
 
 
 def _posterior(name: str, build: programs.Builder, method: str, settings: Settings) -> Posterior:
@@ -92,11 +101,9 @@ def _posterior(name: str, build: programs.Builder, method: str, settings: Settin
     if model:
         return sample(melding.Chain(model), keep=programs.COUNTS if name == "count_only" else None)
     if name in POOLS:
-        chain = melding.Chain(build.recapture(), build.counts(), build.fecundity())
-        return sample(chain, POOLS[name], method=method)
+        return sample(build.chain(), POOLS[name], method=method)
     if build.engines["normal"] == "python":
-        chain = melding.Chain(build.recapture(), build.counts(), build.fecundity())
-        return sample(chain, NORMAL_POOLS[build.variant.normal_prior], method="normal")
+        return sample(build.chain(), NORMAL_POOLS[build.variant.normal_prior], method="normal")
     ends = [sample(melding.Chain(end)) for end in (build.recapture(), build.fecundity())]
     posterior = sample(melding.Chain(build.normal_approximation(ends[0].fit, ends[1].fit)))
     return posterior.after(*ends)
