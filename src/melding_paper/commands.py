@@ -194,10 +194,8 @@ def verify(options: Namespace, settings: Settings) -> int:
     print(*ledger.origins, sep="\n")
     for claim in ledger.claims:
         if claim.status in ("differs", "failed"):
-            print(
-                f"{claim.status}: {claim.claim} "
-                f"{claim.note or f'Expected {claim.published}; found {claim.ours}.'}"
-            )
+            note = claim.note or f"Expected {claim.published}; found {claim.ours}."
+            print(f"{claim.status}: {claim.claim} {note}")
     reasons = Counter(claim.note for claim in ledger.claims if claim.status == "not checked")
     for reason, count in reasons.items():
         print(f"not checked ({count}): {reason}")

@@ -42,10 +42,8 @@ CLAIMS = {
         "none",
     ),
     "overlap": Claim(
-        (
-            "The two 95% survival bands overlap only at small times (times from day 5 at which "
-            "they do)."
-        ),
+        "The two 95% survival bands overlap only at small times (times from day 5 at which "
+        "they do).",
         SURVIVAL,
         0.0,
         0.0,
@@ -83,20 +81,12 @@ CLAIMS = {
 }
 BY_EYE = [
     Claim("The spline and the broken line fit the two stays shown.", "Figure 7", "a good fit"),
+    Claim("The fitted Beta follows the P/F submodel's prior draws.", "Figure 12", "a good fit"),
     Claim(
-        "The fitted Beta follows the P/F submodel's prior draws.",
-        "Figure 12",
-        "a good fit",
+        "The fitted Beta follows the survival submodel's prior draws.", "Figure 13", "a good fit"
     ),
     Claim(
-        "The fitted Beta follows the survival submodel's prior draws.",
-        "Figure 13",
-        "a good fit",
-    ),
-    Claim(
-        "The normal mixture follows the survival submodel's prior draws.",
-        "Figure 14",
-        "a good fit",
+        "The normal mixture follows the survival submodel's prior draws.", "Figure 14", "a good fit"
     ),
 ]
 

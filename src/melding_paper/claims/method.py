@@ -115,11 +115,7 @@ def _pools() -> Iterator[Claim]:
 
 def _samplers(settings: Settings) -> Iterator[Claim]:
     problem = gaussian.simulate(3)
-    sources = {
-        "parallel": "Section 3.1",
-        "sequential": "Appendix B",
-        "normal": "Appendix C",
-    }
+    sources = {"parallel": "Section 3.1", "sequential": "Appendix B", "normal": "Appendix C"}
     for method, source in sources.items():
         with results.recorded_warnings():
             options: dict[str, Any] = {

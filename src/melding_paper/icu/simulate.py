@@ -19,6 +19,7 @@ from melding.supports import Array
 
 from ..results import write_table
 from . import hazard
+from .fluids import LINKS
 from .spline import THRESHOLD
 from .tables import DAY, LABS, Patient, raw_tables
 
@@ -73,7 +74,7 @@ def simulate(stays: int = 37, alpha: float = ALPHA, seed: int = 0) -> Simulation
         latent[str(stay)] = {
             "time": min(event_time, end),
             "event": int(event_time < end),
-            **dict(zip(("slope_before", "slope_after", "breakpoint"), course, strict=True)),
+            **dict(zip(LINKS, course, strict=True)),
         }
     truth = {"alpha": alpha, "gamma": GAMMA, "theta": theta, "stays": latent}
     return Simulation(patients, raw_tables([*patients, *_decoys(patients[0])], rng), truth)

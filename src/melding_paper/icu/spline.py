@@ -208,12 +208,7 @@ def _gibbs(
 
 
 def draw_stay(
-    rng: Generator,
-    draws: int,
-    warmup: int,
-    unit: int,
-    stays: Sequence[Stay],
-    walk_sd: float,
+    rng: Generator, draws: int, warmup: int, unit: int, stays: Sequence[Stay], walk_sd: float
 ) -> Values:
     spline = Spline(stays[unit])
     design = spline.basis(spline.stay.pf_times)

@@ -27,10 +27,8 @@ LOOKS = {
 def accuracy(run: Run) -> Figure:
     figure = style.canvas(
         3.0,
-        (
-            "The error of each link's estimated mean under each sampler, in posterior standard "
-            "deviations."
-        ),
+        "The error of each link's estimated mean under each sampler, in posterior standard "
+        "deviations.",
         True,
     )
     axes, exact = figure.subplots(), run.tables["exact"].set_index("parameter")

@@ -121,12 +121,7 @@ def log_likelihood(
 
 
 def draw_path(
-    survival: float,
-    arrivals: float,
-    start: Array,
-    observed: Array,
-    windows: Array,
-    uniforms: Array,
+    survival: float, arrivals: float, start: Array, observed: Array, windows: Array, uniforms: Array
 ) -> Array:
     """One draw of the population in each year given all counts, by backward sampling."""
     _, filtered, matrix = _forward(survival, arrivals, start, observed, windows, NEGLIGIBLE)

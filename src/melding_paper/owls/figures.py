@@ -88,12 +88,8 @@ def variants(fits: Mapping[str, melding.Fit], simulated: bool) -> Figure:
     panels = figure.subplots(1, 2, sharey=True)
     for y, fit in enumerate(fits.values()):
         for axes, (label, draws) in zip(panels, vital_rates(fit).items(), strict=True):
-            style.interval(
-                axes,
-                y,
-                dict(zip(QUANTILES, np.quantile(draws, QUANTILES), strict=True)),
-                style.BLUE,
-            )
+            quantiles = dict(zip(QUANTILES, np.quantile(draws, QUANTILES), strict=True))
+            style.interval(axes, y, quantiles, style.BLUE)
             axes.set_xlabel(label)
     for axes in panels:
         style.label_rows(axes, list(fits))
