@@ -25,6 +25,7 @@ from .variants import VARIANTS, Variant
 
 CURVE_DRAWS = 1000  # Of every variable in stage one, for the figures of single stays.
 WORST_MODE_DISAGREEMENT = 0.1
+WITH_LINKS = "poe"  # The survival figure needs melded links, which would make every fit huge.
 
 
 @dataclass
@@ -127,8 +128,7 @@ class Analysis:
         chain, pool = self.melds.chain(name)
         if self.engines.get(name) == "stan":
             chain, pool = melding.Chain(programs.survival_program(self.melds)), None
-        # The survival figure needs the melded links, which would make the other fits huge.
-        keep = [*survival.OWN, *((*EVENT_LINKS, *fluids.LINKS) if name == "poe" else ())]
+        keep = [*survival.OWN, *((*EVENT_LINKS, *fluids.LINKS) if name == WITH_LINKS else ())]
         options: dict[str, Any] = self.length | {"workers": self.settings.workers, "keep": keep}
         posterior = results.sample(chain, pool, summarise=survival.OWN, relabel=_label, **options)
         posterior.warnings = [self._name_stays(text) for text in posterior.warnings]
@@ -151,7 +151,10 @@ class Analysis:
             options=options,
         )
         result.notes, result.engine_versions = self.notes, self.versions
-        result.posteriors = {name: self.posterior(name) for name in names}
+        # The huge fit comes last, so that it is not held in memory while the others run.
+        order = sorted(names, key=lambda name: name == WITH_LINKS)
+        done = {name: self.posterior(name) for name in order}
+        result.posteriors = {name: done[name] for name in names}
         return result
 
     def truth(self) -> dict[str, float]:
