@@ -4,7 +4,6 @@ import os
 import sys
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from subprocess import DEVNULL, CalledProcessError
@@ -19,6 +18,7 @@ from melding_paper.icu.extract import simulated_cohort
 
 HEADER = ("Work", "Measured", "Target")
 ROWS = 30_000_000
+TURNS = 3
 
 
 def _command(*arguments: object) -> tuple[float, float]:
@@ -54,14 +54,11 @@ def more_stays() -> tuple[str, ...]:
 
 def two_workers() -> tuple[str, ...]:
     _command("run", "owls", "--quick")
-    one, two = (_command("run", "owls", "--workers", count)[0] for count in (1, 2))
-    # What the machine itself allows, since two cores may share caches or even a processor.
-    with ThreadPoolExecutor(2) as threads:
-        together = max(threads.map(lambda _: _command("run", "owls", "--workers", 1)[0], range(2)))
-    measured = (
-        f"{two:.0f} s against {one:.0f} s, or {one / two:.2f} times; "
-        f"two separate runs at once gain {2 * one / together:.2f}"
-    )
+    # A shared machine slows some runs by a quarter, so alternate and take the fastest of each.
+    turns = [[_command("run", "owls", "--workers", n)[0] for n in (1, 2)] for _ in range(TURNS)]
+    one, two = map(min, zip(*turns, strict=True))
+    gains = ", ".join(f"{first / second:.2f}" for first, second in turns)
+    measured = f"{two:.0f} s against {one:.0f} s, or {one / two:.2f} times; by turn {gains}"
     return "`run owls`, two workers against one", measured, "1.7 times"
 
 
