@@ -78,7 +78,10 @@ def owls_stage_two() -> tuple[str, ...]:
         return melding.Chain(ends[0], middle, ends[1])
 
     in_nimble = chain(_builder("nimble").counts(), 4)
-    theirs = measure(in_nimble, POOLS["meld_log"], names=COUNTS, draws=8000, warmup=500)
+    # Its rate varies eightfold with the seed, so the baseline gets the best of three runs.
+    size = {"names": COUNTS, "draws": 8000, "warmup": 500}
+    runs = [measure(in_nimble, POOLS["meld_log"], seed=seed, **size) for seed in (1, 2, 3)]
+    theirs = replace(max(runs, key=lambda run: run.rate), compile_seconds=runs[0].compile_seconds)
     ours = _staged_owls(chain(_builder().counts(), REPEATS))
     return _row(_owls("stage two"), "NIMBLE, latent counts", 50, ours, theirs)
 
