@@ -1,5 +1,7 @@
 """Run tasks here, in local processes or on any executor, with the same results."""
 
+import atexit
+import gc
 import io
 import os
 import pickle
@@ -61,8 +63,15 @@ def _executor(workers: Workers) -> Executor:
         # Fresh interpreters, not forks, which R does not survive. They are kept for reuse,
         # and replaced when the environment that they inherited has changed.
         inherited = {k: v for k, v in os.environ.items() if k.startswith(("MELDING_", "CMDSTAN"))}
-        return loky.get_reusable_executor(workers, timeout=120, env=_ONE_THREAD | inherited)
+        return loky.get_reusable_executor(
+            workers, timeout=120, env=_ONE_THREAD | inherited, initializer=exit_quickly
+        )
     return workers.get_executor(pure=False) if hasattr(workers, "get_executor") else workers
+
+
+def exit_quickly() -> None:
+    """Skip Python's last garbage collections, which take a second once numba is loaded."""
+    atexit.register(gc.freeze)
 
 
 class _Packer(cloudpickle.Pickler):

@@ -148,9 +148,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
 
     from melding import MeldingError
+    from melding.tasks import exit_quickly
 
     from . import commands
 
+    exit_quickly()
     try:
         return commands.execute(options)
     except MeldingError as error:
