@@ -6,7 +6,9 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import exact
+import loky
 import numpy as np
+import psutil
 import pytest
 from engines import need
 from exact import POOLS, agrees, melded_answers, melded_statistics, sample
@@ -120,6 +122,19 @@ def test_the_seed_reaches_the_engine(engine, folder):
     )
     np.testing.assert_array_equal(first, again)
     assert not np.array_equal(first, other) and not np.array_equal(first[0], first[1])
+
+
+@pytest.mark.xdist_group("pystan")
+def test_a_worker_that_ran_pystan_can_exit(folder):
+    model, executor = left_end("pystan", folder), loky.ProcessPoolExecutor(1)
+    sample(model, workers=executor, **SHORT)
+    worker = psutil.Process(executor.submit(os.getpid).result())
+    family = [worker, *worker.children()]
+    executor.shutdown(wait=False)
+    _, stuck = psutil.wait_procs(family, timeout=30)  # Only a deadlock takes this long.
+    for process in stuck:
+        process.kill()
+    assert not stuck
 
 
 @pytest.mark.xdist_group("nimble")

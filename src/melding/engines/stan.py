@@ -11,6 +11,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from multiprocessing.util import Finalize
 from pathlib import Path
 from typing import Any
 
@@ -155,6 +156,10 @@ class Stan(Program):
 def _pystan_thread(process: int) -> ThreadPoolExecutor:
     """PyStan starts an event loop, which Jupyter's own thread cannot do. It must always be the
     same other thread, as Stan keeps its memory with the thread that loaded the model."""
+    # An exiting worker waits for its children, and nothing else tells PyStan's to stop.
+    # The priority puts this ahead of closing the queue that reaches them.
+    children = importlib.import_module("httpstan.services_stub").executor
+    Finalize(None, children.shutdown, exitpriority=100)
     return ThreadPoolExecutor(1)
 
 
