@@ -85,6 +85,31 @@ def test_spline_gibbs_sampler_against_importance_sampling(stays):
     assert not agrees(found, {"mean": weights @ points})
 
 
+def test_the_mirrored_variance_keeps_detailed_balance():
+    # The mirror is so nearly symmetric that its acceptance ratio shows only far out in a tail.
+    squares, count, rng, tries = 0.005, 3, np.random.default_rng(1), 5000
+
+    def mirror(variance):
+        """Where the move leads, and how often it is accepted."""
+        after = [spline._next_variance(variance, squares, count, True, rng) for _ in range(tries)]
+        moved = [value for value in after if value != variance]
+        return moved[0], len(moved) / tries
+
+    def density(variance):
+        scale = np.sqrt(variance)
+        return stats.halfnorm.pdf(scale) * scale ** -(count + 1) * np.exp(-squares / variance / 2)
+
+    start, nudge = 0.75, 1e-6
+    image, forwards = mirror(start)
+    returned, backwards = mirror(image)
+    stretch = abs(mirror(start + nudge)[0] - image) / nudge
+    assert returned == pytest.approx(start) and forwards == 1
+    expected = density(start) / (density(image) * stretch)
+    error = 4 * np.sqrt(expected * (1 - expected) / tries)
+    assert backwards == pytest.approx(expected, abs=error)
+    assert backwards != pytest.approx(np.exp((image - start) / 2), abs=error)  # The prior alone.
+
+
 def test_fluid_sampler_finds_the_right_share_of_two_modes(stays):
     # Fast, slow, then fast again: one breakpoint can sit at either change.
     times = np.linspace(0.2, 9.8, 25)
