@@ -21,7 +21,7 @@ sphinx:
     - sphinx-mathjax-offline
     - sphinx.ext.autodoc
     - sphinx.ext.napoleon
-    - melding_paper.book  # Supplies the numbers that pages write as {{ name }}.
+    - melding_paper.book.build  # Supplies the numbers that pages write as {{ name }}.
   config:
     autodoc_member_order: bysource
     autodoc_typehints: none

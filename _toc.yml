@@ -32,4 +32,5 @@ parts:
       - file: docs/engines
       - file: docs/clusters
       - file: docs/performance
+      - file: docs/architecture
       - file: docs/api

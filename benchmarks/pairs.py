@@ -8,13 +8,13 @@ import emcee
 import numpy as np
 
 import melding
-from melding.stopwatch import timed
-from melding_paper import icu, owls
-from melding_paper.icu import fluids, programs, spline, survival
-from melding_paper.icu.melds import EVENT_LINKS, Melds, draw_links
-from melding_paper.owls.programs import COUNTS, Builder
-from melding_paper.owls.study import POOLS
+from melding.toolkit import timed
 from melding_paper.settings import Settings
+from melding_paper.studies import icu, owls
+from melding_paper.studies.icu import fluids, programs, spline, survival
+from melding_paper.studies.icu.melds import EVENT_LINKS, Melds, draw_links
+from melding_paper.studies.owls.programs import COUNTS, Builder
+from melding_paper.studies.owls.study import POOLS
 
 from .efficiency import Timing, describe, measure
 
@@ -92,8 +92,7 @@ def _analysis() -> icu.Analysis:
 
 
 def _stage_one(work: str, model: melding.Submodel, names: list[str]) -> tuple[str, ...]:
-    stan = programs.in_stan(model)
-    compilation = timed(stan.prepare)[2]
+    stan, _, compilation = timed(lambda: programs.in_stan(model))
     ours, theirs = (measure(m, names=names, chains=2, draws=10_000) for m in (model, stan))
     theirs = replace(theirs, compile_seconds=compilation)
     return _row(f"Simulated ICU, {work}", "Stan", 10, ours, theirs)
@@ -115,7 +114,7 @@ def icu_stage_two() -> tuple[str, ...]:
     melds = Melds(stays, analysis.design, analysis.variant, events, courses, seed=1)
     size = {"names": survival.OWN, "chains": REPEATS, "draws": 10_000}
     stan = programs.survival_program(melds)
-    compilation = timed(stan.prepare)[2]
+    compilation = timed(lambda: programs.compile_now(stan))[2]
     theirs = replace(measure(stan, **size), compile_seconds=compilation)
     ours, twin = (measure(*melds.chain(name), **size) for name in ("poe", "fixed_both"))
     return _row("Simulated ICU, stage two", "Stan, both links fixed", 1, ours, theirs, twin)

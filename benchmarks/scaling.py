@@ -11,10 +11,10 @@ from subprocess import DEVNULL, CalledProcessError
 import duckdb
 import psutil
 
-from melding.storage import cache_home
-from melding_paper import icu
-from melding_paper.icu import simulate
-from melding_paper.icu.extract import simulated_cohort
+from melding.toolkit import cache_home
+from melding_paper.studies import icu
+from melding_paper.studies.icu import simulate
+from melding_paper.studies.icu.extract import simulated_cohort
 
 HEADER = ("Work", "Measured", "Target")
 ROWS = 30_000_000

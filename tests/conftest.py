@@ -26,3 +26,10 @@ def real_owls():
 @pytest.fixture(scope="session")
 def mimic_demo():
     return _data_folder("mimic-iii-demo")
+
+
+@pytest.fixture
+def no_data(monkeypatch, tmp_path):
+    monkeypatch.delenv("MELDING_DATA", raising=False)
+    target = "melding_paper.studies.owls.sources.download_folder"
+    monkeypatch.setattr(target, lambda: tmp_path / "no downloads")

@@ -5,26 +5,26 @@
     fit.summary()
 
 The names below are the public interface, with those that `melding.engines`, `melding.mixed`
-and `melding.plots` list. Every other module is internal.
+and `melding.plots` list. Every other module is internal; docs/architecture.md maps them.
 """
 
-from .chain import Chain
-from .draws import Draws
 from .errors import MeldingError, MeldingWarning
-from .estimated import EstimatedMarginal
-from .fit import Fit
-from .marginals import Normal
-from .pooled_prior import PooledPrior
-from .pools import (
+from .model.chain import Chain
+from .model.draws import Draws
+from .model.estimated import EstimatedMarginal
+from .model.normal import Normal
+from .model.pools import (
     CompleteDictatorialPool,
     LinearPool,
     LogPool,
     PartialDictatorialPool,
     ProductOfExperts,
 )
-from .sampling import sample
-from .submodel import Submodel
-from .supports import Integer, Real
+from .model.submodel import Submodel
+from .model.supports import Integer, Real
+from .sampling.fit import Fit
+from .sampling.pooled_prior import PooledPrior
+from .sampling.sample import sample
 
 __all__ = [
     "Chain",

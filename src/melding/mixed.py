@@ -12,8 +12,9 @@ from numba import njit
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
-from .errors import MeldingError
-from .supports import Array, Layout, Real
+from melding.arrays import Array
+from melding.errors import MeldingError
+from melding.model.supports import Layout, Real
 
 __all__ = ["BetaWithAtom", "NormalWithAtom", "beta_with_atom", "normal_with_atom"]
 

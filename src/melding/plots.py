@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .chain import Chain
-from .fit import Fit, elements
-from .pools import Pool
-from .sampling import sample
+from melding.model.chain import Chain
+from melding.model.pools import Pool
+from melding.sampling.fit import Fit, elements
+from melding.sampling.sample import sample
 
 __all__ = ["links", "pool_sensitivity"]
 

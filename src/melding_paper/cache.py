@@ -7,10 +7,9 @@ from importlib import metadata
 from pathlib import Path
 from typing import TypeVar
 
-from melding import storage
-from melding.fingerprint import fingerprint, source_hash
-
-from .compendium import ROOT
+from melding import toolkit
+from melding.toolkit import fingerprint, source_hash
+from melding_paper.compendium import ROOT
 
 Result = TypeVar("Result")
 PACKAGES = ("melding", "numpy", "scipy", "numba", "pandas", "xarray", "arviz-stats", "duckdb")
@@ -27,15 +26,15 @@ def folder() -> Path:
         source_hash(ROOT / name, "*.*") for name in ("sql", "stan", "bugs", "paper/published")
     ]
     code = fingerprint(source_hash(Path(__file__).parent), programs, versions())
-    return storage.cache_home() / "results" / code[:16]
+    return toolkit.cache_home() / "results" / code[:16]
 
 
 def cached(name: str, inputs: object, compute: Callable[[], Result]) -> Result:
     path = folder() / f"{name}-{fingerprint(inputs)}"
-    result = storage.load(path)
+    result = toolkit.load(path)
     if result is None:
         result = compute()
-        storage.save(path, result)
+        toolkit.save(path, result)
     return result
 
 

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from .compendium import ROOT
+from melding_paper.compendium import ROOT
 
 
 def table(name: str) -> pd.DataFrame:

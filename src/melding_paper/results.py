@@ -13,10 +13,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import melding
-from melding import storage
-from melding.errors import MeldingError, listed
-
-from . import cache
+from melding import MeldingError, toolkit
+from melding.toolkit import listed
+from melding_paper import cache
 
 FORMAT = 1
 Variant = TypeVar("Variant")
@@ -163,13 +162,13 @@ class Run:
             posterior.fit.attrs.update(label)
             posterior.fit.save(out / f"{name}.nc")
         for name, figure in figures.items():
-            with storage.replacing(out / f"{name}.png") as scratch:
+            with toolkit.replacing(out / f"{name}.png") as scratch:
                 figure.savefig(scratch, dpi=150, metadata={"Description": figure.get_label()})
-        storage.write_text(out / "run.json", json.dumps(self.record(), indent=2) + "\n")
+        toolkit.write_text(out / "run.json", json.dumps(self.record(), indent=2) + "\n")
 
 
 def write_table(path: Path, table: pd.DataFrame) -> None:
-    storage.write_text(path, table.to_csv(index=False, lineterminator="\n"))
+    toolkit.write_text(path, table.to_csv(index=False, lineterminator="\n"))
 
 
 def keep_out_of_git(folder: Path) -> None:
@@ -179,4 +178,4 @@ def keep_out_of_git(folder: Path) -> None:
     if "*" not in rules.splitlines():
         if (folder / ".git").exists():
             raise MeldingError(f"{folder}: expected a folder for patient data; found a repository")
-        storage.write_text(marker, f"{rules}\n# Patient-level data: do not share.\n*\n".lstrip())
+        toolkit.write_text(marker, f"{rules}\n# Patient-level data: do not share.\n*\n".lstrip())

@@ -5,9 +5,12 @@ from functools import wraps
 from typing import ParamSpec
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
+
+from melding.toolkit import Array
 
 BLUE, RED, GREEN, ORANGE, PINK, SKY = (
     "#0072B2",
@@ -77,6 +80,12 @@ def interval(
 def quantiles_of(row: Mapping[str, float]) -> dict[float, float]:
     """The quantiles in a row of a summary."""
     return {float(key[1:]): value for key, value in row.items() if key.startswith("q")}
+
+
+def quantiles_in(draws: Array) -> dict[float, float]:
+    """The quantiles that `interval` draws."""
+    levels = [0.5, *(q for lower, _ in INTERVALS for q in (lower, round(1 - lower, 3)))]
+    return dict(zip(levels, np.quantile(draws, levels), strict=True))
 
 
 def label_rows(axes: Axes, labels: Sequence[str]) -> None:

@@ -1,12 +1,13 @@
 """Submodels that stay in the language they were written in.
 
 Each takes an unmodified file, its data, and a map from its nodes to the chain's links. Nothing
-here imports R or Stan until a program is run.
+here imports R or Stan until a program is run. This folder imports `model` and below.
 """
 
 from .installed import EngineError, Status, status
 from .jags import Jags
 from .nimble import Nimble
+from .program import Program
 from .stan import Stan
 
-__all__ = ["EngineError", "Jags", "Nimble", "Stan", "Status", "status"]
+__all__ = ["EngineError", "Jags", "Nimble", "Program", "Stan", "Status", "status"]

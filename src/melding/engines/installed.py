@@ -10,7 +10,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
 
-from ..errors import MeldingError
+from melding.errors import MeldingError
 
 _CONDA = "or use the conda environment in environment.yml"
 FIXES = {

@@ -1,12 +1,13 @@
 """JAGS, through rpy2 and rjags."""
 
-from ..nodes import assemble
-from ..stage import Length
-from ..stopwatch import compiling
-from ..supports import Values
-from . import bugs, r
+from melding.arrays import Values
+from melding.files.node_names import assemble
+from melding.model.part import Length, part_of
+from melding.runtime.timing import compiling
+
+from . import bugs, r_session
 from .installed import require
-from .program import Program
+from .program import Program, ProgramPart
 
 
 class Jags(Program):
@@ -17,18 +18,23 @@ class Jags(Program):
 
     engine = "jags"
 
+
+@part_of.register(Jags)
+class _JagsPart(ProgramPart):
     def prepare(self) -> None:
         require("jags")
 
-    def _run(self, length: Length, seed: int) -> Values:
+    def run(self, length: Length, seed: int) -> Values:
         try:
-            with r.LOCK:
+            with r_session.LOCK:
                 with compiling():
                     code = bugs.for_jags(self.source)
-                    model = r.call("jags_compile", code, self.data, self.initial, seed)
+                    model = r_session.call("jags_compile", code, self.data, self.initial, seed)
                 sweeps = length.draws, length.warmup * length.thin, length.thin
                 return assemble(
-                    r.columns(r.call("jags_run", model, self.recorded, *sweeps)).items()
+                    r_session.columns(
+                        r_session.call("jags_run", model, self.recorded, *sweeps)
+                    ).items()
                 )
-        except r.RError as error:
+        except r_session.RError as error:
             raise bugs.explain("JAGS", str(error), self.source, self.path) from None

@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ..density import Density, Packed
-from ..fingerprint import fingerprint
-from ..nodes import apply_links, assemble, nodes_of, parse
-from ..stage import Length
-from ..stopwatch import compiling
-from ..submodel import Conditional
-from ..supports import Array, Values, support_of
-from . import bugs, r
+from melding.arrays import Array, Values
+from melding.files.node_names import apply_links, assemble, nodes_of, parse
+from melding.model.density import Density, Packed
+from melding.model.part import Conditional, Length, part_of
+from melding.model.supports import support_of
+from melding.runtime.fingerprint import fingerprint
+from melding.runtime.timing import compiling
+
+from . import bugs, r_session
 from .installed import require
-from .program import Program, engine_seed
+from .program import Program, ProgramPart, engine_seed
 
 _compiled: dict[str, Any] = {}  # Compiling takes a minute, so each process does it once.
 
@@ -28,6 +29,9 @@ class Nimble(Program):
 
     engine = "nimble"
 
+
+@part_of.register(Nimble)
+class _NimblePart(ProgramPart):
     def prepare(self) -> None:
         bugs.for_nimble(self.source, self.path)
         require("nimble")
@@ -40,8 +44,8 @@ class Nimble(Program):
 
     def _call(self, function: Any, *arguments: Any) -> Any:
         try:
-            return r.call(function, *arguments)
-        except r.RError as error:
+            return r_session.call(function, *arguments)
+        except r_session.RError as error:
             raise bugs.explain("NIMBLE", str(error), self.source, self.path) from None
 
     def _compile(self, held: list[str]) -> Any:
@@ -53,12 +57,12 @@ class Nimble(Program):
                 _compiled[key] = self._call("nimble_compile", *arguments)
         return _compiled[key]
 
-    def _run(self, length: Length, seed: int) -> Values:
-        with r.LOCK:
+    def run(self, length: Length, seed: int) -> Values:
+        with r_session.LOCK:
             start, run, _, _ = self._compile([])
             self._call(start, seed, np.zeros(0))
             matrix = self._call(run, length.draws, length.warmup * length.thin, length.thin)
-            return assemble(r.columns(matrix).items())
+            return assemble(r_session.columns(matrix).items())
 
     def conditional(self, given: Values, rng: np.random.Generator) -> Conditional:
         held = {key: link for key, link in self.links.items() if link in given}

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import MeldingError
-from ..marginals import Marginal, as_marginal
-from ..nodes import Links, apply_links, check_links, variables_in
-from ..stage import Length
-from ..submodel import Model
-from ..supports import Array, Real, Values
-from ..tables import read_text
+from melding.arrays import Array, Values
+from melding.errors import MeldingError
+from melding.files.node_names import Links, apply_links, check_links, variables_in
+from melding.files.tables import read_text
+from melding.model.marginal_forms import as_marginal
+from melding.model.marginals import Marginal
+from melding.model.part import Length, Model, Part
+from melding.model.supports import Real
 
 MOST_BYTES = 5 * 2**20
 
@@ -49,8 +50,8 @@ class Program(Model):
         self.source = read_text(self.path, MOST_BYTES)
         self.links, self.prior_marginal = check_links(links, name), prior_marginal
         self.data, self.initial = _arrays(data, name), _arrays(initial, name)
-        others = dict.fromkeys([monitor] if isinstance(monitor, str) else monitor, "")
-        self.recorded = variables_in(self.links | others)
+        self.monitor = [monitor] if isinstance(monitor, str) else list(monitor)
+        variables_in(self.links | dict.fromkeys(self.monitor, ""))  # Report a bad name now.
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r}, {self.path.name!r})"
@@ -59,14 +60,25 @@ class Program(Model):
     def supports(self) -> Mapping[str, Real | None]:
         return dict.fromkeys(self.links.values())
 
+
+class ProgramPart(Part):
+    """A program as its engine runs it."""
+
+    def __init__(self, model: Program) -> None:
+        super().__init__(model)
+        self.path, self.source, self.links = model.path, model.source, model.links
+        self.data, self.initial = model.data, model.initial
+        self.prior_marginal = model.prior_marginal
+        self.recorded = variables_in(self.links | dict.fromkeys(model.monitor, ""))
+
     @property
     def marginal(self) -> Marginal | None:
         return as_marginal(self.prior_marginal, self.name, self.links.values())
 
     def draw(self, length: Length, rng: np.random.Generator, unit: int = 0) -> Values:
-        return apply_links(self._run(length, engine_seed(rng)), self.links, self.name)
+        return apply_links(self.run(length, engine_seed(rng)), self.links, self.name)
 
-    def _run(self, length: Length, seed: int) -> Values:
+    def run(self, length: Length, seed: int) -> Values:
         """One chain of the recorded variables, with the draw as first axis."""
         raise NotImplementedError
 

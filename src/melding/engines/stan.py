@@ -17,15 +17,16 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import MeldingError, listed
-from ..fingerprint import fingerprint
-from ..stage import Length
-from ..stopwatch import compiling
-from ..storage import cache_home, replacing
-from ..supports import Values
-from ..tables import read_text
+from melding.arrays import Values
+from melding.errors import MeldingError, listed
+from melding.files.tables import read_text
+from melding.model.part import Length, part_of
+from melding.runtime.fingerprint import fingerprint
+from melding.runtime.storage import cache_home, replacing
+from melding.runtime.timing import compiling
+
 from .installed import FIXES, EngineError, require, status
-from .program import Program
+from .program import Program, ProgramPart
 
 BACKENDS = ("cmdstan", "pystan")
 
@@ -67,6 +68,13 @@ class Stan(Program):
             if np.all((np.abs(array) < 2**31) & (array == np.round(array))):
                 self.data[name] = array.astype(np.int64)
 
+
+@part_of.register(Stan)
+class _StanPart(ProgramPart):
+    def __init__(self, model: Stan) -> None:
+        super().__init__(model)
+        self.backend = model.backend
+
     def _backend(self) -> str:
         backend = self.backend or default_backend()
         require(backend)
@@ -75,7 +83,7 @@ class Stan(Program):
     def prepare(self) -> None:
         self._guarded(self._cmdstan_model if self._backend() == "cmdstan" else self._pystan_model)
 
-    def _run(self, length: Length, seed: int) -> Values:
+    def run(self, length: Length, seed: int) -> Values:
         sampler = self._run_cmdstan if self._backend() == "cmdstan" else self._run_pystan
         values = self._guarded(sampler, length, seed)
         if missing := [name for name in self.recorded if name not in values]:

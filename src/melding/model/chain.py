@@ -1,0 +1,99 @@
+"""Submodels in a row, each sharing a link with the next."""
+
+from collections.abc import Iterable, Sequence
+from itertools import combinations, pairwise
+
+import numpy as np
+
+from melding.errors import MeldingError, listed
+
+from .part import Model, part_of
+from .supports import Real
+
+
+class Chain:
+    """Submodels in order. The link between two neighbours is every name that they share.
+
+    Attributes:
+        submodels: The submodels, as given.
+        links: For each pair of neighbours, the names of the variables that they share.
+    """
+
+    def __init__(self, *submodels: Model) -> None:
+        if not submodels or not all(isinstance(model, Model) for model in submodels):
+            found = listed(type(model).__name__ for model in submodels)
+            raise MeldingError(f"a chain takes submodels, one to an argument; found {found}")
+        self.submodels = submodels
+        for (i, first), (j, second) in combinations(enumerate(submodels), 2):
+            if first.name == second.name:
+                raise MeldingError(f"two submodels are named '{first.name}'")
+            if j > i + 1 and (shared := _shared(first, second)):
+                raise MeldingError(
+                    f"not a chain: '{first.name}' and '{second.name}' share {listed(shared)} but "
+                    "are not neighbours; reorder the submodels or rename the variable"
+                )
+        self.links = tuple(_link(first, second) for first, second in pairwise(submodels))
+
+    def __len__(self) -> int:
+        return len(self.submodels)
+
+    def __repr__(self) -> str:
+        pairs = zip(self.links, self.submodels[1:], strict=True)
+        rest = "".join(f" -({', '.join(link)})- {model.name}" for link, model in pairs)
+        return f"Chain({self.submodels[0].name}{rest})"
+
+
+class BoundChain:
+    """A chain as the samplers see it: a `Part` for each submodel, and links by number."""
+
+    def __init__(self, chain: Chain) -> None:
+        self.parts = [part_of(model) for model in chain.submodels]
+        self.links = chain.links
+
+    def __len__(self) -> int:
+        return len(self.parts)
+
+    def links_of(self, position: int) -> tuple[int, ...]:
+        """Link j joins submodels j and j + 1."""
+        return tuple(j for j in (position - 1, position) if 0 <= j < len(self.links))
+
+    def names(self, links: Iterable[int]) -> list[str]:
+        return [name for j in links for name in self.links[j]]
+
+    def supports(self, names: Sequence[str]) -> dict[str, Real]:
+        """For each link variable, the widest support that a submodel declares."""
+        return {name: _widest([m.supports.get(name) for m in self.parts]) for name in names}
+
+    def position(self, name: object) -> int:
+        names = [part.name for part in self.parts]
+        if name not in names:
+            raise MeldingError(f"the chain has no submodel {name!r}; it has {listed(names)}")
+        return names.index(str(name))
+
+
+def _widest(supports: Sequence[Real | None]) -> Real:
+    known = [support for support in supports if support] or [Real()]
+    lower = np.minimum(known[0].lower, known[-1].lower)
+    upper = np.maximum(known[0].upper, known[-1].upper)
+    return type(known[0])(known[0].shape, lower=lower, upper=upper)
+
+
+def _shared(first: Model, second: Model) -> tuple[str, ...]:
+    return tuple(name for name in first.supports if name in second.supports)
+
+
+def _link(first: Model, second: Model) -> tuple[str, ...]:
+    shared = _shared(first, second)
+    if not shared:
+        raise MeldingError(
+            f"not a chain: the neighbours '{first.name}' ({listed(first.supports)}) and "
+            f"'{second.name}' ({listed(second.supports)}) share no name"
+        )
+    for name in shared:
+        one, other = first.supports[name], second.supports[name]
+        if one and other and one.shape != other.shape:
+            raise MeldingError(
+                f"the link '{name}' has shape {one.shape} in '{first.name}' "
+                f"but {other.shape} in '{second.name}'"
+            )
+    return shared

@@ -1,0 +1,61 @@
+"""Arithmetic on short vectors, for compiled code and plain Python alike.
+
+These loops run faster than array expressions, and compile in a fraction of the time.
+In numba, a single `a[:] = b` costs seconds of compilation. They do without `fastmath`, whose
+rounding differs between fresh and cached code, and so between workers.
+"""
+
+import numpy as np
+from numba import njit
+
+from melding.arrays import Array
+
+
+@njit(cache=True)
+def copy_into(out: Array, source: Array) -> None:
+    for i in range(len(source)):
+        out[i] = source[i]
+
+
+@njit(cache=True)
+def gather(source: Array, slots: Array) -> Array:
+    out = np.empty(len(slots))
+    for i in range(len(slots)):
+        out[i] = source[slots[i]]
+    return out
+
+
+@njit(cache=True)
+def dot(first: Array, second: Array) -> float:
+    total = 0.0
+    for i in range(len(first)):
+        total += first[i] * second[i]
+    return total
+
+
+@njit(cache=True)
+def step_from(out: Array, start: Array, scale: float, direction: Array) -> None:
+    """out = start + scale * direction"""
+    for i in range(len(out)):
+        out[i] = start[i] + scale * direction[i]
+
+
+@njit(cache=True)
+def add_product(out: Array, scale: float, vector: Array, matrix: Array) -> None:
+    """out += scale * vector @ matrix"""
+    for i in range(len(vector)):
+        weight = scale * vector[i]
+        for j in range(len(out)):
+            out[j] += weight * matrix[i, j]
+
+
+@njit(cache=True)
+def squared_distance(point: Array, centre: Array, whitener: Array) -> float:
+    """The squared length of whitener @ (point - centre)."""
+    total = 0.0
+    for i in range(len(point)):
+        white = 0.0
+        for j in range(len(point)):
+            white += whitener[i, j] * (point[j] - centre[j])
+        total += white * white
+    return total

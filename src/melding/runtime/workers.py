@@ -1,0 +1,98 @@
+"""Run tasks here, in local processes or on any executor, with the same results."""
+
+import atexit
+import gc
+import io
+import os
+import pickle
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future, as_completed
+from typing import Any
+
+import cloudpickle
+import loky
+from numba.extending import is_jitted
+
+from melding.errors import MeldingError
+
+from .fingerprint import importable
+
+# A number of processes, None for one on each core, an Executor, or a Dask client.
+Workers = Any
+QUEUED_BYTES = 50e6  # Beyond this, a task is not packed until a local worker is free for it.
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def check_workers(workers: Workers) -> None:
+    counted = isinstance(workers, int) and workers >= 1
+    if not (counted or workers is None or hasattr(workers, "submit")):
+        raise MeldingError(f"workers must be a positive number or an executor; found {workers!r}")
+
+
+def run_tasks(tasks: Sequence[Callable[[], Any]], workers: Workers) -> Iterator[tuple[int, Any]]:
+    """Yield each task's position and result as it finishes."""
+    if workers is None:
+        workers = loky.cpu_count()
+    if isinstance(workers, int) and (workers == 1 or len(tasks) <= 1):
+        yield from ((position, task()) for position, task in enumerate(tasks))
+        return
+    executor, waiting = _executor(workers), deque(enumerate(tasks))
+    fewest = workers if isinstance(workers, int) else len(tasks)
+    sent: dict[Future[Any], tuple[int, int]] = {}  # Each task's position and size.
+
+    def top_up() -> None:
+        while waiting and (len(sent) < fewest or sum(n for _, n in sent.values()) < QUEUED_BYTES):
+            position, task = waiting.popleft()
+            packed = _pack(task)
+            sent[executor.submit(_run, packed)] = position, len(packed)
+
+    try:
+        top_up()
+        while sent:
+            future = next(as_completed(sent))
+            position, _ = sent.pop(future)
+            top_up()
+            yield position, future.result()
+    finally:
+        for future in sent:
+            future.cancel()
+
+
+def _executor(workers: Workers) -> Executor:
+    if isinstance(workers, int):
+        # Fresh interpreters, not forks, which R does not survive. They are kept for reuse,
+        # and replaced when the environment that they inherited has changed.
+        inherited = {k: v for k, v in os.environ.items() if k.startswith(("MELDING_", "CMDSTAN"))}
+        return loky.get_reusable_executor(
+            workers, timeout=120, env=_ONE_THREAD | inherited, initializer=exit_quickly
+        )
+    return workers.get_executor(pure=False) if hasattr(workers, "get_executor") else workers
+
+
+def exit_quickly() -> None:
+    """Skip Python's last garbage collections, which take a second once numba is loaded."""
+    atexit.register(gc.freeze)
+
+
+class _Packer(cloudpickle.Pickler):
+    def reducer_override(self, thing: Any) -> Any:
+        # Numba would send a function's source, and each worker would compile it again.
+        if is_jitted(thing) and importable(thing):
+            return thing.py_func.__qualname__
+        return super().reducer_override(thing)
+
+
+def _pack(task: Callable[[], Any]) -> bytes:
+    stream = io.BytesIO()
+    try:
+        _Packer(stream).dump(task)
+    except (pickle.PicklingError, TypeError) as error:
+        raise MeldingError(
+            f"a submodel cannot be sent to another process ({error}); use workers=1"
+        ) from None
+    return stream.getvalue()
+
+
+def _run(packed: bytes) -> Any:
+    return pickle.loads(packed)()

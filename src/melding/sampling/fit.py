@@ -1,0 +1,143 @@
+"""The result of sampling: an ArviZ-style DataTree that can summarise itself."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from arviz_stats.base import array_stats
+
+from melding.arrays import Array, Values
+from melding.errors import MeldingError, listed
+from melding.files.netcdf import read_netcdf
+from melding.runtime.storage import replacing
+from melding.runtime.workers import Workers, run_tasks
+
+FORMAT = 1
+QUANTILES = (0.005, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.995)
+MERGE_COLUMNS = {
+    "submodel": str,
+    "neighbour": str,
+    "acceptance": float,
+    "stored": int,
+    "distinct": int,
+    "weight_ess": float,
+    "pareto_k": float,
+    "effective": float,
+    "temperatures": int,
+    "moved": bool,
+}
+
+
+class Fit(xr.DataTree):
+    """Draws in the group `posterior`, and a record of each merge in `merge_stats`.
+
+    `attrs["seconds"]` is the sampling time of all stages and chains added up, without
+    compilation. ArviZ's functions take a fit as they take any DataTree.
+    """
+
+    __slots__ = ()
+
+    def draws(self, name: str) -> Array:
+        """One variable's draws, with the chains joined end to end."""
+        values = self.chains(name)
+        return values.reshape(-1, *values.shape[2:])
+
+    def summary(self, names: Sequence[str] | None = None, *, workers: Workers = 1) -> pd.DataFrame:
+        """Moments, quantiles and convergence, with one row for each element of each variable.
+
+        The ESS and rank R-hat are ArviZ's, for the last stage. `mcse_mean` adds an allowance
+        for the finite samples of earlier stages: one posterior variance over the smallest
+        `effective` in `merge_summary`. `workers` is as for `sample`.
+        """
+        earlier = min(self.merge_summary().effective, default=np.inf)
+        names = [names] if isinstance(names, str) else names
+        wanted = names or map(str, self["posterior"].data_vars)
+        found = dict(pair for name in wanted for pair in elements(name, self.chains(name)))
+        rows = dict(run_tasks([partial(_describe, d, earlier) for d in found.values()], workers))
+        index = pd.Index(list(found), name="parameter")
+        return pd.DataFrame([rows[position] for position in range(len(found))], index)
+
+    def merge_summary(self) -> pd.DataFrame:
+        """For each side of each merge: acceptance, distinct draws, weight ESS and Pareto k."""
+        stats = self["merge_stats"]
+        return pd.DataFrame({key: stats[key].values for key in MERGE_COLUMNS}).astype(MERGE_COLUMNS)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as netCDF, atomically."""
+        with replacing(Path(path)) as scratch:
+            self.to_netcdf(scratch, engine="h5netcdf")
+
+    @classmethod
+    def open(cls, path: str | os.PathLike[str]) -> "Fit":
+        """Read a fit that `save` wrote."""
+        groups = read_netcdf(Path(path))
+        found = groups["/"].attrs.get("melding_format")
+        if found != FORMAT:
+            raise MeldingError(f"{path}: expected a fit in format {FORMAT}; found format {found}")
+        return cls.from_dict(groups)
+
+    def chains(self, name: str) -> Array:
+        """One variable's draws, with the chain and the draw as first axes."""
+        variables = self["posterior"].data_vars
+        if name not in variables:
+            raise MeldingError(f"the fit has no variable '{name}'; it has {listed(variables)}")
+        return variables[name].values
+
+
+def _describe(draws: Array, earlier: float) -> dict[str, float]:
+    ess_bulk, r_hat = mixing(draws)
+    varies, sd = np.ptp(draws) > 0, draws.std(ddof=1)
+    mcse = array_stats.mcse(draws) if varies else 0.0
+    ess_tail = array_stats.ess(draws, method="tail", prob=(0.05, 0.95)) if varies else np.nan
+    quantiles = zip(QUANTILES, np.quantile(draws, QUANTILES), strict=True)
+    return {
+        "mean": draws.mean(),
+        "sd": sd,
+        **{f"q{level}": value for level, value in quantiles},
+        "mcse_mean": np.sqrt(mcse**2 + sd**2 / earlier),
+        "ess_bulk": ess_bulk,
+        "ess_tail": float(ess_tail),
+        "r_hat": r_hat,
+    }
+
+
+def build_fit(
+    posterior: Values, merges: pd.DataFrame | None = None, attributes: Mapping[str, Any] = {}
+) -> Fit:
+    variables = {
+        name: (("chain", "draw", *(f"{name}_dim_{i}" for i in range(values.ndim - 2))), values)
+        for name, values in posterior.items()
+    }
+    chains, draws = next(iter(posterior.values())).shape[:2]
+    stats: dict[str, Any] = {
+        key: ("merge", np.array([] if merges is None else list(merges[key]), kind))
+        for key, kind in MERGE_COLUMNS.items()
+    }
+    return Fit.from_dict(
+        {
+            "/": xr.Dataset(attrs={"melding_format": FORMAT, **attributes}),
+            "posterior": xr.Dataset(variables, {"chain": range(chains), "draw": range(draws)}),
+            "merge_stats": xr.Dataset(stats),
+        }
+    )
+
+
+def elements(name: str, values: Array) -> Iterator[tuple[str, Array]]:
+    """Each element's label and its draws by chain."""
+    for index in np.ndindex(values.shape[2:]):
+        label = f"{name}[{', '.join(map(str, index))}]" if index else name
+        yield label, values[(slice(None), slice(None), *index)].astype(float)
+
+
+def mixing(draws: Array) -> tuple[float, float]:
+    """Bulk ESS and rank R-hat. Both are NaN for a constant, and R-hat is for a single chain."""
+    if np.ptp(draws) == 0:
+        return np.nan, np.nan
+    with np.errstate(all="ignore"):
+        r_hat = array_stats.rhat(draws) if len(draws) > 1 else np.nan
+        return float(array_stats.ess(draws)), float(r_hat)

@@ -1,0 +1,139 @@
+"""The order of merges, and the stage at which each factor of the pooled prior enters.
+
+A link is closed once the submodels on both sides of it are in one stage. By default a stage
+keeps each submodel's own prior on links that are still open, which keeps it proper, and a
+factor enters at the merge that closes the last of its links.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from melding.errors import MeldingError, listed
+from melding.model.chain import BoundChain
+from melding.model.density import Term
+from melding.model.part import Part
+from melding.model.pools import Pool, Scope, factors_of
+
+from .pool_terms import mixture_term, power_terms
+
+
+@dataclass(eq=False)
+class Node:
+    """A stage: the submodel at `position`, merged with the finished stages beside it."""
+
+    model: Part
+    position: int
+    span: range
+    children: dict[str, "Node"]
+    powers: dict[Scope, float] = field(default_factory=dict)
+    terms: list[Term] = field(default_factory=list)
+    height: int = 0
+
+    def walk(self) -> Iterator["Node"]:
+        """Every stage under this one, each before those that it merges."""
+        waiting = [self]
+        while waiting:
+            node = waiting.pop()
+            yield node
+            waiting += node.children.values()
+
+    def link_to(self, side: str) -> int:
+        return self.position - (side == "left")
+
+    def neighbour(self, chain: BoundChain, side: str) -> Part:
+        return chain.parts[self.position + (1 if side == "right" else -1)]
+
+
+def plan(chain: BoundChain, pool: Pool | None, sequential: bool, split: str) -> Node:
+    root = _arrange(chain, range(len(chain)), sequential)
+    for node in root.walk():
+        _check_units(chain, node)
+    if pool is None:
+        return root
+    factors = factors_of(pool, chain)
+    closer = {node.link_to(side): node for node in root.walk() for side in node.children}
+
+    def last_closer(links: tuple[int, ...]) -> Node:
+        return max((closer[j] for j in links), key=lambda node: len(node.span))
+
+    for node in root.walk():
+        own = Scope(node.position, chain.links_of(node.position))
+        if split == "flat" and last_closer(own.links) is not node and not node.model.fixed:
+            if not node.model.takes(()) or node.model.engine != "python":
+                raise MeldingError(
+                    f"split='flat' changes the prior of '{node.model.name}', which needs its "
+                    "density in Python; use split='subposterior'"
+                )
+            node.powers[own] = -1
+        else:
+            factors.powers[own] -= 1
+    for scope, power in factors.powers.items():
+        if power:
+            last_closer(scope.links).powers[scope] = power
+
+    def is_plugged(link: int) -> bool:
+        return chain.parts[link].fixed or chain.parts[link + 1].fixed
+
+    for node in root.walk():
+        powers, node.powers = node.powers, {}
+        for scope, power in powers.items():
+            if free := tuple(j for j in scope.links if not is_plugged(j)):
+                # A marginal that does not mention a plugged-in link serves without it.
+                marginal = chain.parts[scope.position].marginal
+                names = chain.names(scope.links)
+                if free != scope.links and not (marginal and marginal.over(names)):
+                    scope = Scope(scope.position, free)
+                node.powers[scope] = node.powers.get(scope, 0) + power
+        for scope, power in node.powers.items():
+            node.terms += power_terms(chain, scope, power) if power else []
+    for j, weights in factors.mixtures.items():
+        if not is_plugged(j):
+            closer[j].terms.append(mixture_term(chain, j, weights))
+    return root
+
+
+def _arrange(chain: BoundChain, span: range, sequential: bool) -> Node:
+    """The tree for a run of submodels. Its root is the one to be merged last."""
+
+    def can_finish(position: int) -> bool:
+        inside = [j for j in chain.links_of(position) if j in span and j + 1 in span]
+        return not inside or chain.parts[position].takes(chain.names(inside))
+
+    def preference(position: int) -> tuple[float, ...]:
+        # Counting from one, odd submodels go first and even ones merge, halving the span.
+        from_centre = abs(position - (span.start + span.stop - 1) / 2)
+        return (-position,) if sequential else (position % 2 == 0, from_centre)
+
+    candidates = [position for position in span if can_finish(position)]
+    if not candidates:
+        for j in span[:-1]:
+            first, second = chain.parts[j : j + 2]
+            if not (first.takes(chain.links[j]) or second.takes(chain.links[j])):
+                break
+        raise MeldingError(
+            f"neither '{first.name}' nor '{second.name}' has a density that takes "
+            f"{listed(chain.links[j])} as a parameter. Stored draws, Stan and JAGS programs and "
+            "derived links each need a neighbour that does."
+        )
+    position = min(candidates, key=preference)
+    parts = {"left": range(span.start, position), "right": range(position + 1, span.stop)}
+    children = {side: _arrange(chain, part, sequential) for side, part in parts.items() if part}
+    height = max((child.height + 1 for child in children.values()), default=0)
+    return Node(chain.parts[position], position, span, children, height=height)
+
+
+def _check_units(chain: BoundChain, node: Node) -> None:
+    counts = set()
+    for side, child in node.children.items():
+        neighbour = node.neighbour(chain, side)
+        if neighbour.units and child.children:
+            raise MeldingError(
+                f"'{neighbour.name}' declares independent units, but a merge may couple them "
+                f"before '{node.model.name}' uses its draws; remove `units` from it"
+            )
+        if neighbour.units:
+            counts.add(neighbour.units)
+    if len(counts) > 1:
+        raise MeldingError(
+            f"the neighbours of '{node.model.name}' have {min(counts)} and {max(counts)} units"
+        )

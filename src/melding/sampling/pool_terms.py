@@ -1,0 +1,50 @@
+"""The factors of a pool as densities that a merge can evaluate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from melding.errors import MeldingError, listed
+from melding.merge.evaluate import evaluate_terms
+from melding.model.chain import BoundChain
+from melding.model.density import Density, Term
+from melding.model.pools import Scope
+
+
+def power_terms(chain: BoundChain, scope: Scope, power: float) -> list[Term]:
+    model, names = chain.parts[scope.position], chain.names(scope.links)
+    marginal = model.marginal
+    densities = marginal and marginal.over(names)
+    if not densities:
+        raise MeldingError(
+            f"this pool and split need the prior marginal of '{model.name}' over "
+            f"{listed(names)}; give it as `prior_marginal`, or use ProductOfExperts()"
+        )
+    return [Term(power, density) for density in densities]
+
+
+def mixture_term(chain: BoundChain, link: int, weights: tuple[float, float]) -> Term:
+    names = chain.links[link]
+    parts = [power_terms(chain, Scope(link + side, (link,)), 1) for side in (0, 1)]
+    mixture = _Mixture(names, np.log(weights), parts)
+    arguments = {f"v{i}": name for i, name in enumerate(names)}
+    label = f"the linear pool for {listed(names)}"
+    return Term(1, Density(mixture, arguments, label, partial(mixture, many=True)))
+
+
+@dataclass
+class _Mixture:
+    names: Sequence[str]
+    log_weights: Any
+    parts: Sequence[Sequence[Term]]
+
+    def __call__(self, many: bool = False, **variables: Any) -> Any:
+        values = dict(zip(self.names, variables.values(), strict=True))
+        left, right = (
+            evaluate_terms(terms, values) if many else sum(term.density(values) for term in terms)
+            for terms in self.parts
+        )
+        return np.logaddexp(self.log_weights[0] + left, self.log_weights[1] + right)

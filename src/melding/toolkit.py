@@ -1,0 +1,32 @@
+"""The plumbing that the library shares with the replication, and its only door to the inside.
+
+None of it is about melding, and none of it is a public promise.
+"""
+
+from .arrays import Array, Values
+from .errors import listed
+from .files.tables import Table, normalise, read_table, read_text
+from .runtime.fingerprint import fingerprint, source_hash
+from .runtime.storage import cache_home, load, replacing, save, write_text
+from .runtime.timing import timed
+from .runtime.workers import exit_quickly, run_tasks
+
+__all__ = [
+    "Array",
+    "Table",
+    "Values",
+    "cache_home",
+    "exit_quickly",
+    "fingerprint",
+    "listed",
+    "load",
+    "normalise",
+    "read_table",
+    "read_text",
+    "replacing",
+    "run_tasks",
+    "save",
+    "source_hash",
+    "timed",
+    "write_text",
+]

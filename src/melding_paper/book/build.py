@@ -1,0 +1,182 @@
+"""Run the analyses and render the book. This module is also the book's Sphinx extension."""
+
+import io
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import redirect_stderr
+from dataclasses import replace
+from functools import partial
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import jupyter_cache
+import loky
+import nbclient
+import nbformat
+from jupyter_cache.base import CacheBundleIn
+from tqdm import tqdm
+
+from melding.toolkit import fingerprint, run_tasks, source_hash
+from melding_paper import cache
+from melding_paper.compendium import ROOT
+from melding_paper.results import keep_out_of_git
+from melding_paper.review.audit import icu as icu_audit
+from melding_paper.review.audit import owls as owl_audit
+from melding_paper.settings import Settings
+from melding_paper.studies import engine_comparison, icu, owls
+from melding_paper.studies.icu import database
+from melding_paper.studies.icu.extract import require_stays
+from melding_paper.studies.long_chain import study as long_chain
+
+from .facts import facts
+
+SOURCES = ("_config.yml", "_toc.yml", "analyses", "paper", "docs", "data-raw/README.md")
+STUDIES: dict[str, Callable[[Settings], object]] = {
+    "the owl study": owls.run,
+    "the ICU study": icu.run,
+    "long chains": long_chain.run,
+    "the audit's live cohorts": partial(icu_audit.run, cohorts=1),
+    "the owl variants": owl_audit.fits,
+}
+PATIENT_WARNING = (
+    "This book was built from credentialed MIMIC-III data and shows individual patients. "
+    "Do not share or publish it."
+)
+
+
+def _inputs(settings: Settings) -> str:
+    """A key for everything that the pages depend on, besides our code and their own text."""
+    cohort, demo = require_stays(icu.load(settings)), settings.data_folder("mimic-iii-demo")
+    data = owls.load(settings)
+    return fingerprint(
+        (data.digest, data.simulated),
+        [table.to_csv() for table in (cohort.pf, cohort.fluids, cohort.baseline)],
+        demo and database.table_hashes(demo),
+        engine_comparison.installed().version.tolist(),
+        source_hash(ROOT / "paper" / "recorded", "*.*"),
+        (settings.quick, settings.seed),
+    )
+
+
+def _analyse(settings: Settings) -> None:
+    """Do the slow work here, where progress shows. The notebooks then find it cached."""
+    if settings.quick:
+        # A quick study is mostly compilation, which workers that shared it would each repeat.
+        print("Running the studies side by side.", flush=True)
+        tasks = [partial(_alone, study, replace(settings, workers=1)) for study in STUDIES.values()]
+        for position, _ in run_tasks(tasks, settings.workers):
+            print(f"Finished {list(STUDIES)[position]}.", flush=True)
+    else:
+        for name, study in STUDIES.items():
+            print(f"Running {name}.", flush=True)
+            study(settings)
+    print("Running the installed engines.", flush=True)
+    engine_comparison.compare_installed(settings)
+
+
+def _alone(study: Callable[[Settings], object], settings: Settings) -> None:
+    with redirect_stderr(io.StringIO()):  # Several progress bars would overwrite one another.
+        study(settings)
+
+
+def _facts(settings: Settings) -> dict[str, str]:
+    def compute() -> dict[str, str]:
+        start = time.perf_counter()
+        _analyse(settings)
+        print("Checking the claims.", flush=True)
+        return facts(settings) | {"minutes": f"{(time.perf_counter() - start) / 60:.1f}"}
+
+    return cache.cached("facts", _inputs(settings), compute)
+
+
+def _notebook_cache(settings: Settings) -> Path:
+    return cache.folder() / f"notebooks-{_inputs(settings)}"
+
+
+def _execute_notebooks(folder: Path, settings: Settings, environment: dict[str, str]) -> None:
+    """Fill the book's notebook cache, one notebook to a core. Sphinx would run them in turn."""
+    store = jupyter_cache.get_cache(str(_notebook_cache(settings)))
+    waiting = {}
+    for path in sorted(folder.glob("*.ipynb")):
+        notebook = nbformat.read(path, as_version=4)
+        try:
+            store.match_cache_notebook(notebook)
+        except KeyError:
+            waiting[path] = notebook
+    one_core = environment | {"LOKY_MAX_CPU_COUNT": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+    def execute(path: Path) -> Path:
+        # Timings would be stored in the cells, and so change the notebook's key in the cache.
+        client = nbclient.NotebookClient(waiting[path], timeout=-1, record_timing=False)
+        client.execute(cwd=folder, env=one_core, stderr=subprocess.DEVNULL)
+        return path
+
+    with ThreadPoolExecutor(settings.workers or min(4, loky.cpu_count())) as threads:
+        for path in tqdm(
+            threads.map(execute, waiting), "Notebooks", len(waiting), leave=False, delay=1
+        ):
+            bundle = CacheBundleIn(waiting[path], path.name)
+            store.cache_notebook_bundle(bundle, check_validity=False, overwrite=True)
+
+
+def _render(source: Path, settings: Settings) -> str | None:
+    """Build the pages under `source`, and say what went wrong if anything did."""
+    # Any download has been made, or has failed, by now.
+    environment = os.environ | replace(settings, offline=True).environment() | {"TQDM_DISABLE": "1"}
+    try:
+        _execute_notebooks(source / "analyses", settings, environment)
+    except nbclient.exceptions.CellExecutionError as error:
+        return str(error)
+    program = [sys.executable, "-c", "from jupyter_book.cli.main import main; main()"]
+    command = [*program, "build", str(source), "--warningiserror", "--keep-going", "-q"]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    return done.stderr if done.returncode else None
+
+
+def build(out: Path, settings: Settings) -> int:
+    data, cohort = owls.load(settings), require_stays(icu.load(settings))
+    variants = "Variants: published for owls, corrected for icu."
+    print(data.origin, cohort.origin, variants, sep="\n", flush=True)
+    if not cohort.simulated:
+        keep_out_of_git(out)
+    _facts(settings)
+    print("Running the notebooks and rendering the book.", flush=True)
+    out.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=out, prefix=".building-") as scratch:
+        source = Path(scratch).absolute() / "source"
+        for name in SOURCES:
+            (source / name).parent.mkdir(parents=True, exist_ok=True)
+            (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, source / name)
+        if (problem := _render(source, settings)) is not None:
+            print(problem, file=sys.stderr)
+            print("melding: the book did not build; any earlier one is unchanged", file=sys.stderr)
+            return 1
+        if (out / "html").exists():
+            (out / "html").rename(Path(scratch) / "previous")
+        (source / "_build" / "html").rename(out / "html")
+    if not cohort.simulated:
+        print(f"Warning: {PATIENT_WARNING}", file=sys.stderr)
+    print(f"Open {out / 'html' / 'index.html'}")
+    return 0
+
+
+def _configure(app: Any, config: Any) -> None:
+    settings = Settings()
+    config.myst_substitutions = _facts(settings)
+    config.nb_execution_cache_path = str(_notebook_cache(settings))
+    banners = [] if icu.load(settings).simulated else [PATIENT_WARNING]
+    if settings.quick:
+        banners.append("Quick build: the samplers made fewer draws than usual.")
+    config.html_theme_options["announcement"] = escape(" ".join(banners))
+
+
+def setup(app: Any) -> dict[str, Any]:
+    app.connect("config-inited", _configure)
+    return {"parallel_read_safe": True}

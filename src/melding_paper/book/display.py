@@ -1,0 +1,58 @@
+"""How notebooks show things, so that they look the same in Jupyter and in the book."""
+
+import base64
+import io
+from collections.abc import Iterable
+from html import escape
+
+import pandas as pd
+from IPython.display import HTML, Markdown, display
+from matplotlib.figure import Figure
+
+from melding_paper.style import RED
+
+
+def say(text: str) -> None:
+    """Prose whose numbers were computed."""
+    display(Markdown(text))
+
+
+def show(figure: Figure, caption: str) -> None:
+    """A figure with its alt text and a caption."""
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=170)
+    source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+    picture = (
+        f'<img src="{source}" alt="{escape(str(figure.get_label()))}" '
+        'style="width:100%;max-width:820px">'
+    )
+    display(HTML(f"<figure>{picture}<figcaption>{escape(caption)}</figcaption></figure>"))
+
+
+def table(frame: pd.DataFrame, digits: int = 3, index: bool = True) -> None:
+    def number(value: float) -> str:
+        return f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, digits) + 0.0:.{digits}f}"
+
+    display(HTML(frame.to_html(index=index, float_format=number, na_rep="", border=0)))
+
+
+def notice_html(notes: Iterable[str]) -> str:
+    """A box of notes, in the warning colour if any says that data are simulated."""
+    notes = list(notes)
+    colour = RED if any(note.startswith(("SIMULATED", "Warning")) for note in notes) else "#888888"
+    look = (
+        f"border-left:5px solid {colour};background:{colour}1a;padding:0.5em 0.9em;margin:0.5em 0"
+    )
+    return f'<div role="note" style="{look}">{"<br>".join(map(escape, notes))}</div>'
+
+
+def notice(*notes: str) -> None:
+    display(HTML(notice_html(notes)))
+
+
+def warnings_of(messages: list[str]) -> None:
+    """The samplers' warnings. A page shows them, where hiding them would mislead."""
+    if messages:
+        notice(*(f"Warning, {message}" for message in messages))
+    else:
+        say("The samplers gave no warning.")

@@ -1,0 +1,6 @@
+"""The names that a user may choose among. They are apart so that `--help` loads no study."""
+
+STUDIES = ("pooling", "owls", "icu", "long-chain")
+VARIANTS = ("published", "text", "corrected")
+ENGINES = ("python", "jags", "nimble", "stan", "paper")
+INSTALLABLE = ("jags", "nimble", "cmdstan", "pystan")

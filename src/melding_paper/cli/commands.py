@@ -1,0 +1,230 @@
+"""What each command does. Each returns its exit status."""
+
+import sys
+import tempfile
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from melding import MeldingError
+from melding_paper.results import keep_out_of_git, write_table
+from melding_paper.selection_rules import Rules
+from melding_paper.settings import Settings
+
+# The options of `melding run` that only some studies have.
+STUDY_OPTIONS = {
+    "variant": ("owls", "icu"),
+    "engine": ("owls", "icu"),
+    "only": ("owls", "icu", "long-chain"),
+    "cohort": ("icu",),
+    "mimic": ("icu",),
+    "first_year_bound": ("owls",),
+}
+
+
+def execute(options: Namespace) -> int:
+    given = {field.name: getattr(options, field.name, None) for field in fields(Settings)}
+    settings = Settings(**{k: v for k, v in given.items() if v is not None and v is not False})
+    command = {
+        "book": book,
+        "run": run,
+        "cohort": cohort,
+        "verify": verify,
+        "audit": audit,
+        "doctor": doctor,
+    }
+    with _cluster(getattr(options, "dask", None), settings.workers) as workers:
+        return command[options.command](options, replace(settings, workers=workers))
+
+
+@contextmanager
+def _cluster(address: str | None, workers: int | None) -> Iterator[Any]:
+    if address is None:
+        yield workers
+        return
+    from distributed import Client, LocalCluster
+
+    if address == "local":
+        loopback: dict[str, Any] = {
+            "host": "127.0.0.1",
+            "dashboard_address": None,
+            "threads_per_worker": 1,
+        }
+        with (
+            LocalCluster(n_workers=workers, memory_limit=0, silence_logs=50, **loopback) as cluster,
+            Client(cluster) as client,
+        ):
+            yield client
+        return
+    try:
+        client = Client(address, timeout=10)
+    except (OSError, ValueError, TypeError) as error:
+        raise MeldingError(f"--dask: expected a Dask scheduler at {address}; {error}") from None
+    with client:
+        yield client
+
+
+def _folder(out: Path | None, default: str) -> Path:
+    """The output folder, after checking that it can be written, before any slow work."""
+    folder = out or Path(default)
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise MeldingError(
+            f"{folder}: expected a folder that can be written; {error.strerror}"
+        ) from None
+    return folder
+
+
+def _show(table: pd.DataFrame, **options: Any) -> None:
+    print(table.to_string(float_format="{:.3f}".format, **options), flush=True)
+
+
+def run(options: Namespace, settings: Settings) -> int:
+    for option, studies in STUDY_OPTIONS.items():
+        if getattr(options, option) is not None and options.study not in studies:
+            flag = "--" + option.replace("_", "-")
+            raise MeldingError(
+                f"{flag}: expected the study {' or '.join(studies)}; found {options.study}"
+            )
+    out = _folder(options.out, f"results/{options.study}")
+    only = options.only and [name for names in options.only for name in names.split(",")]
+    runners: Any = {"pooling": _pooling, "owls": _owls, "icu": _icu, "long-chain": _long_chain}
+    result, figures = runners[options.study](options, settings, only)
+    if result.study == "icu" and not result.simulated:
+        keep_out_of_git(out)
+    result.write(out, figures)
+    if result.posteriors:
+        _show(result.convergence())
+    for warning in result.warnings():
+        print(f"Warning: {warning}", file=sys.stderr)
+    print(f"Wrote {out}" + (", from SIMULATED DATA." if result.simulated else "."))
+    return 0
+
+
+def _pooling(options: Namespace, settings: Settings, only: None) -> Any:
+    from melding_paper.studies import pooling
+
+    result = pooling.run(settings)
+    print("Study: pooling, which has no variants.")
+    _show(result.tables["pools"], index=False)
+    return result, {"pooled-priors": pooling.contours()}
+
+
+def _owls(options: Namespace, settings: Settings, only: list[str] | None) -> Any:
+    from melding_paper import published
+    from melding_paper.studies import owls
+    from melding_paper.studies.owls import figures
+
+    data, variant = owls.load(settings), options.variant or "published"
+    print(f"Study: owls. Variant: {variant}.\n{data.origin}", flush=True)
+    bound = {"first_year_bound": options.first_year_bound} if options.first_year_bound else {}
+    result = owls.run(
+        settings, variant, only=only, engine=options.engine or "python", data=data, **bound
+    )
+    if data.is_the_papers and variant == "published":
+        within = published.compare(published.table("owls"), result.summary()).within
+        print(f"{within.sum()} of {len(within)} published values are within tolerance.")
+    return result, figures.for_run(result, data)
+
+
+def _icu(options: Namespace, settings: Settings, only: list[str] | None) -> Any:
+    from melding_paper.studies import icu
+    from melding_paper.studies.icu import figures
+
+    if options.cohort and options.mimic:
+        raise MeldingError("expected --cohort or --mimic; found both")
+    variant = options.variant or "corrected"
+    print(f"Study: icu. Variant: {variant}.", flush=True)
+    given = icu.Cohort.read(options.cohort) if options.cohort else None
+    analysis = icu.Analysis(given, variant, settings, options.engine or "python")
+    print(*analysis.notes, sep="\n", flush=True)
+    result = analysis.run(only)
+    return result, figures.for_run(analysis, result)
+
+
+def _long_chain(options: Namespace, settings: Settings, only: list[str] | None) -> Any:
+    from melding_paper.studies.long_chain import figures, study
+
+    print(f"Study: long-chain, which has no variants.\n{study.NOTE}", flush=True)
+    result = study.run(settings, only)
+    return result, figures.for_run(result, settings)
+
+
+def cohort(options: Namespace, settings: Settings) -> int:
+    from melding.toolkit import replacing
+    from melding_paper.studies import icu
+    from melding_paper.studies.icu import stay_figures
+    from melding_paper.studies.icu.extract import require_stays
+
+    changes = {
+        r.name: value for r in fields(Rules) if (value := getattr(options, r.name)) is not None
+    }
+    if options.no_selection and changes:
+        raise MeldingError("expected --no-selection or selection rules; found both")
+    out, variant = _folder(options.out, "cohort"), icu.VARIANTS[options.variant or "corrected"]
+    rules = None if options.no_selection else Rules(**changes)
+    source = settings.mimic
+    selected = icu.extract(source, variant, rules) if source else icu.load(settings, variant, rules)
+    print(f"Variant: {variant.name}.\n{selected.origin}")
+    selected.write(out)
+    with replacing(out / "attrition.png") as scratch:
+        stay_figures.flow_chart(selected).savefig(scratch, dpi=150)
+    _show(selected.attrition, index=False)
+    require_stays(selected, rules)
+    print(f"Wrote {len(selected.pf)} P/F values in {len(selected)} stays to {out}.")
+    return 0
+
+
+def verify(options: Namespace, settings: Settings) -> int:
+    from melding_paper.review import claims
+
+    out = _folder(options.out, "results/verify")
+    ledger = claims.ledger(settings)
+    write_table(out / "claims.csv", ledger.table())
+    write_table(out / "claims-notes.csv", ledger.table(notes=True)[["claim", "status", "note"]])
+    print(*ledger.origins, sep="\n")
+    for claim in ledger.claims:
+        if claim.status in ("differs", "failed"):
+            note = claim.note or f"Expected {claim.published}; found {claim.ours}."
+            print(f"{claim.status}: {claim.claim} {note}")
+    reasons = Counter(claim.note for claim in ledger.claims if claim.status == "not checked")
+    for reason, count in reasons.items():
+        print(f"not checked ({count}): {reason}")
+    print(f"Wrote {out / 'claims.csv'}.\n{ledger.tally()}")
+    return int(ledger.count("failed") > 0)
+
+
+def audit(options: Namespace, settings: Settings) -> int:
+    from melding_paper.review.audit import icu
+
+    out = _folder(options.out, "results/audit")
+    print("SIMULATED DATA: every cohort here comes from our simulator.", flush=True)
+    results = icu.run(settings, options.cohorts or (2 if settings.quick else icu.COHORTS))
+    icu.write(results, settings, out)
+    _show(
+        icu.summarise(results)[["alpha", "setting", "fit", "bias", "width", "coverage"]],
+        index=False,
+    )
+    print(f"Wrote {out}.")
+    return 0
+
+
+def book(options: Namespace, settings: Settings) -> int:
+    from melding_paper.book.build import build
+
+    return build(_folder(options.out, "_build"), settings)
+
+
+def doctor(options: Namespace, settings: Settings) -> int:
+    from .doctor import report
+
+    print(*report(settings), sep="\n")
+    return 0

@@ -1,0 +1,139 @@
+"""The commands' arguments."""
+
+import argparse
+from dataclasses import fields
+from pathlib import Path
+from typing import NoReturn
+
+from melding_paper.choices import ENGINES, STUDIES, VARIANTS
+from melding_paper.selection_rules import Rules
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        # A mistyped command line may hold a database address, password and all.
+        words = ["<address>" if "://" in word else word for word in message.split(" ")]
+        self.exit(2, f"{self.prog}: {' '.join(words)}\n")
+
+
+def _at_least(least: int) -> "type[int]":
+    def whole_number(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(
+                f"expected a whole number of at least {least}; found {text!r}"
+            )
+        return int(text)
+
+    return whole_number  # type: ignore[return-value]
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="melding",
+        description="A replication of Manderson & Goudie, 'Combining chains of Bayesian models "
+        "with Markov melding'.",
+        epilog="Exit status: 0 done, 1 a check failed, 2 bad input.",
+    )
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add_data_options(sub: argparse.ArgumentParser) -> None:
+        # These may stand before or after the command, so neither place sets a default.
+        unset = argparse.SUPPRESS
+        sub.add_argument(
+            "--data",
+            type=Path,
+            metavar="DIR",
+            default=unset,
+            help="a folder that holds owls/, mimic-iii-demo/ or both [MELDING_DATA]",
+        )
+        sub.add_argument(
+            "--offline",
+            action="store_true",
+            default=unset,
+            help="forbid downloads [MELDING_OFFLINE=1]",
+        )
+
+    def command(
+        name: str, purpose: str, out: str | None, *, samples: bool = True
+    ) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        add_data_options(sub)
+        if out:
+            sub.add_argument(
+                "--out", type=Path, metavar="DIR", help=f"where to write (default: {out})"
+            )
+        if samples:
+            sub.add_argument("--quick", action="store_true", help="fewer draws, for a first look")
+            sub.add_argument(
+                "--workers",
+                type=_at_least(1),
+                metavar="N",
+                help="local processes (default: one for each core)",
+            )
+        return sub
+
+    add_data_options(top)
+    book = command("book", "run every analysis and render the report", "_build")
+    run = command("run", "run one study and write its results", "results/STUDY")
+    cohort = command("cohort", "select ICU stays from MIMIC-III's tables", "cohort", samples=False)
+    verify = command("verify", "check the paper's claims and write claims.csv", "results/verify")
+    audit = command(
+        "audit",
+        "measure the ICU switches on simulated cohorts; it resumes if stopped",
+        "results/audit",
+    )
+    command("doctor", "report what is installed, and the fix for what is not", None, samples=False)
+
+    for sub in (book, run, cohort, verify):
+        sub.add_argument(
+            "--mimic",
+            metavar="DIR|URL",
+            help=(
+                "MIMIC-III as a folder or postgresql://... [MELDING_MIMIC]; without it the ICU "
+                "cohort is simulated"
+            ),
+        )
+    for sub in (run, cohort):
+        sub.add_argument(
+            "--variant", choices=VARIANTS, help="default: published for owls, corrected for icu"
+        )
+    for sub in (run, verify, audit):
+        sub.add_argument("--seed", type=_at_least(0), default=1, metavar="N", help="default: 1")
+    for sub in (run, audit):
+        sub.add_argument(
+            "--dask",
+            metavar="ADDRESS|local",
+            help="run tasks on a Dask scheduler, or on a new local cluster",
+        )
+    run.add_argument("study", choices=STUDIES)
+    run.add_argument(
+        "--only", action="append", metavar="POSTERIOR", help="just this posterior; may be repeated"
+    )
+    run.add_argument("--engine", choices=ENGINES, help="default: python")
+    run.add_argument(
+        "--cohort",
+        type=Path,
+        metavar="DIR",
+        help="icu: a folder with pf.csv, fluids.csv and baseline.csv",
+    )
+    run.add_argument(
+        "--first-year-bound",
+        type=_at_least(1),
+        metavar="N",
+        help="owls: the top of each uniform prior on the first-year population (default: 50)",
+    )
+    audit.add_argument(
+        "--cohorts", type=_at_least(2), metavar="N", help="for each true alpha (default: 200)"
+    )
+    cohort.add_argument(
+        "--no-selection", action="store_true", help="keep every stay that has an arterial P/F value"
+    )
+    for rule in fields(Rules):
+        kind = _at_least(0) if rule.type is int else float
+        cohort.add_argument(
+            "--" + rule.name.replace("_", "-"),
+            type=kind,
+            metavar="X",
+            help=f"{rule.metadata['help']} (default: {rule.default:g})",
+        )
+    return top

@@ -1,1 +1,0 @@
-"""Past the paper: Gaussian chains of any length, whose exact posterior is known."""

@@ -1,0 +1,29 @@
+"""The ledger of the paper's checkable claims. Every tolerance is written beside its claim.
+
+There is one file of claims for each study. It imports only the studies and the shared files.
+"""
+
+from melding_paper.settings import Settings
+from melding_paper.studies import icu as icu_study
+from melding_paper.studies import owls as owl_study
+
+from . import icu, method, owls
+from .claim import STATUSES, Claim, Ledger
+
+__all__ = ["STATUSES", "Claim", "Ledger", "ledger"]
+
+
+def ledger(settings: Settings | None = None) -> Ledger:
+    settings = settings or Settings()
+    data = owl_study.load(settings)
+    cohort = icu_study.load(settings, icu_study.VARIANTS["published"]) if settings.mimic else None
+    sections = {
+        "Method": method.claims(settings),
+        "Owls": owls.claims(settings, data),
+        "ICU": icu.claims(settings, cohort),
+    }
+    origins = [
+        data.origin,
+        cohort.origin if cohort is not None else "ICU data: MIMIC-III was not given.",
+    ]
+    return Ledger({name: list(claims) for name, claims in sections.items()}, origins)

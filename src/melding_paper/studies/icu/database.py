@@ -1,0 +1,248 @@
+"""MIMIC-III behind one interface: embedded DuckDB over files, or a PostgreSQL server.
+
+A query may read small tables that we supply, such as the options and earlier steps' results.
+They are passed as values, so no user's text becomes SQL and PostgreSQL needs only read rights.
+"""
+
+import csv
+import gzip
+import os
+import re
+import tempfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, Protocol
+from urllib.parse import unquote
+
+import pandas as pd
+
+from melding import MeldingError
+from melding.toolkit import cache_home
+from melding_paper.cache import file_hash
+
+_ID, _TIME, _NUMBER, _TEXT = "BIGINT", "TIMESTAMP", "DOUBLE", "VARCHAR"
+_EVENT = {"icustay_id": _ID, "itemid": _ID}
+COLUMNS = {
+    "icustays": {
+        "subject_id": _ID,
+        "hadm_id": _ID,
+        "icustay_id": _ID,
+        "intime": _TIME,
+        "outtime": _TIME,
+    },
+    "patients": {"subject_id": _ID, "gender": _TEXT, "dob": _TIME},
+    "labevents": {
+        "subject_id": _ID,
+        "hadm_id": _ID,
+        "itemid": _ID,
+        "charttime": _TIME,
+        "value": _TEXT,
+        "valuenum": _NUMBER,
+    },
+    "chartevents": _EVENT | {"charttime": _TIME, "valuenum": _NUMBER, "error": _ID},
+    "inputevents_cv": _EVENT | {"charttime": _TIME, "amount": _NUMBER, "amountuom": _TEXT},
+    "inputevents_mv": _EVENT
+    | {"endtime": _TIME, "amount": _NUMBER, "amountuom": _TEXT, "statusdescription": _TEXT},
+    "outputevents": _EVENT | {"charttime": _TIME, "value": _NUMBER},
+    "d_items": {"itemid": _ID, "label": _TEXT},
+}
+SUFFIXES = (".parquet", ".csv", ".csv.gz")
+MEMORY_LIMIT = "1GB"  # DuckDB spills to disk beyond this.
+
+
+class Database(Protocol):
+    def query(self, sql: str, given: Mapping[str, pd.DataFrame]) -> pd.DataFrame: ...
+
+
+def is_address(source: str | Path) -> bool:
+    return "://" in str(source) or bool(re.search(r"\b(password|host|dbname)\s*=", str(source)))
+
+
+@contextmanager
+def connect(source: str | Path) -> Iterator[Database]:
+    with _postgres(str(source)) if is_address(source) else _duckdb(Path(source)) as database:
+        yield database
+
+
+def _check_columns(where: object, table: str, found: list[str]) -> None:
+    if missing := [name for name in COLUMNS[table] if name not in found]:
+        raise MeldingError(f"{where}: expected the column {missing[0]} in {table}; found none")
+
+
+def table_files(folder: Path) -> dict[str, Path]:
+    if not folder.is_dir():
+        raise MeldingError(f"{folder}: expected a folder of MIMIC-III tables; found no such folder")
+    present = {path.name.lower(): path for path in sorted(folder.iterdir())}
+    files = {}
+    for table in COLUMNS:
+        matches = [present[table + suffix] for suffix in SUFFIXES if table + suffix in present]
+        if not matches:
+            raise MeldingError(
+                f"{folder}: expected the table {table.upper()} as .csv, .csv.gz or .parquet; "
+                "found none"
+            )
+        files[table] = matches[0]
+    return files
+
+
+def table_hashes(folder: Path) -> dict[str, str]:
+    return {path.name: file_hash(path) for path in table_files(folder).values()}
+
+
+def stamp(source: str | Path) -> object:
+    """Something cheap that changes when the tables do. Hashing 40 GB each time would be slow."""
+    if not is_address(source):
+        files = table_files(Path(source)).values()
+        return [(str(p.resolve()), p.stat().st_size, p.stat().st_mtime_ns) for p in files]
+    with _postgres(str(source)) as server:
+        changes = """
+            SELECT inet_server_addr()::text, inet_server_port(), current_database(), relid,
+                   pg_relation_size(relid), n_tup_ins, n_tup_upd, n_tup_del
+            FROM pg_stat_all_tables WHERE schemaname = 'mimiciii' ORDER BY relid"""
+        return server.connection.execute(changes).fetchall()
+
+
+class _DuckDB:
+    def __init__(self, connection: Any) -> None:
+        self.connection = connection
+
+    def add_view(self, table: str, path: Path) -> None:
+        # DuckDB reads a path as a pattern, so its wildcards are made literal.
+        literal = re.sub(r"[*?\[]", r"[\g<0>]", str(path))
+        if path.suffix.lower() == ".parquet":
+            relation = self.connection.read_parquet(literal)
+            _check_columns(path, table, [name.lower() for name in relation.columns])
+        else:
+            header = _csv_header(path)
+            _check_columns(path, table, header)
+            types = {
+                name if name in COLUMNS[table] else f"unused_{i}": COLUMNS[table].get(name, _TEXT)
+                for i, name in enumerate(header)
+            }
+            compression = "gzip" if path.suffix.lower() == ".gz" else "none"
+            relation = self.connection.read_csv(
+                literal,
+                header=True,
+                columns=types,
+                auto_detect=False,
+                sep=",",
+                quotechar='"',
+                escapechar='"',
+                compression=compression,
+            )
+        casts = (f"CAST({name} AS {kind}) AS {name}" for name, kind in COLUMNS[table].items())
+        relation.project(", ".join(casts)).create_view(table)
+
+    def query(self, sql: str, given: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+        for name, frame in given.items():
+            self.connection.register(name, frame)
+        return self.connection.execute(sql).df()
+
+
+def _csv_header(path: Path) -> list[str]:
+    opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
+    try:
+        with opener(path, "rt", encoding="utf-8-sig", newline="") as file:
+            return [name.strip().lower() for name in next(csv.reader(file), [])]
+    except (OSError, EOFError, UnicodeError, csv.Error, zlib.error) as error:
+        raise MeldingError(f"{path}: expected a CSV table; {error}") from None
+
+
+@contextmanager
+def _duckdb(folder: Path) -> Iterator[Database]:
+    import duckdb
+
+    files = table_files(folder)
+    config: dict[str, Any] = {
+        "memory_limit": MEMORY_LIMIT,
+        "threads": min(4, os.cpu_count() or 1),  # Each thread holds buffers of its own.
+        "preserve_insertion_order": False,
+        "autoinstall_known_extensions": False,
+    }
+    with (
+        tempfile.TemporaryDirectory(dir=cache_home()) as spill,
+        duckdb.connect(config=config | {"temp_directory": spill}) as connection,
+    ):
+        try:
+            with suppress(duckdb.InvalidInputException):  # Jupyter may have no bar to turn off.
+                connection.execute("SET enable_progress_bar = false")
+            database = _DuckDB(connection)
+            for table, path in files.items():
+                database.add_view(table, path)
+            yield database
+        except duckdb.Error as error:
+            # The quoted line of the file is left out, as it describes a patient.
+            text = re.split(r"Possible (?:fixes|Solution)|\n\s*file =", str(error))[0]
+            cause = " ".join(re.sub(r"Original Line:.*", "", text).split())
+            named = re.search(r"file = (.*)", str(error))
+            raise MeldingError(
+                f"{named[1] if named else folder}: expected a readable table; {cause}"
+            ) from None
+
+
+class _Postgres:
+    def __init__(self, connection: Any) -> None:
+        self.connection = connection
+
+    def query(self, sql: str, given: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+        kinds = {"b": "boolean", "i": "bigint", "f": "double precision"}
+        tables, values = [], []
+        for name, frame in given.items():
+            arrays = ", ".join(f"%s::{kinds[frame[column].dtype.kind]}[]" for column in frame)
+            # The limit tells the planner how many rows there are.
+            tables.append(
+                f"{name} ({', '.join(frame)}) AS (SELECT * FROM unnest({arrays}) LIMIT "
+                f"{len(frame)})"
+            )
+            values += [frame[column].tolist() for column in frame]
+        statement = f"WITH {', '.join(tables)}\nSELECT * FROM ({sql.replace('%', '%%')}) AS step"
+        cursor = self.connection.execute(statement, values)
+        return pd.DataFrame(
+            cursor.fetchall(), columns=[column.name for column in cursor.description]
+        )
+
+
+@contextmanager
+def _postgres(address: str) -> Iterator[_Postgres]:
+    import psycopg
+
+    try:
+        if not address.startswith(("postgresql://", "postgres://")) or address.count("@") > 1:
+            raise psycopg.ProgrammingError
+        settings = psycopg.conninfo.conninfo_to_dict(address)
+        if not re.fullmatch(r"[\d,]*", str(settings.get("port", ""))) or "@" in str(
+            settings.get("dbname")
+        ):
+            raise psycopg.ProgrammingError
+    except psycopg.Error:
+        # The driver's own message may quote the address, so it is not passed on.
+        raise MeldingError(
+            "--mimic: expected a folder or postgresql://user@host/database, with any @, / or % in "
+            "a password percent-encoded; found neither"
+        ) from None
+    where = "PostgreSQL"
+    try:
+        with psycopg.connect(**{"connect_timeout": 15} | settings) as connection:  # type: ignore[arg-type]
+            connection.read_only = True
+            connection.execute("SET search_path TO mimiciii")
+            for table in COLUMNS:
+                found = connection.execute(
+                    "SELECT column_name FROM information_schema.columns "
+                    "WHERE table_schema = 'mimiciii' AND table_name = %s",
+                    [table],
+                ).fetchall()
+                if not found:
+                    raise MeldingError(
+                        f"{where}: expected a readable table mimiciii.{table}; found none"
+                    )
+                _check_columns(where, table, [name for (name,) in found])
+            yield _Postgres(connection)
+    except psycopg.Error as error:
+        cause = " ".join(str(error).split())
+        for secret in filter(
+            None, {str(settings.get("password") or ""), os.environ.get("PGPASSWORD")}
+        ):
+            cause = cause.replace(secret, "***").replace(unquote(secret), "***")
+        raise MeldingError(f"{where}: {cause}") from None

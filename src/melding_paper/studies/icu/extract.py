@@ -1,0 +1,162 @@
+"""From MIMIC-III's raw tables to a cohort, by the four queries in sql/."""
+
+import json
+import tempfile
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from melding import MeldingError
+from melding_paper.cache import cached
+from melding_paper.compendium import ROOT
+from melding_paper.selection_rules import Rules
+from melding_paper.settings import Settings
+
+from . import database, simulate
+from .cohort import ID, SIMULATED_NOTE, Cohort
+from .variants import VARIANTS, Variant
+
+COVARIATES = (*simulate.LABS, "male", "age")
+FULL_STAYS = 61_532  # ICU stays in MIMIC-III v1.4.
+SQL_SWITCHES = ("keep_late_gases", "keep_rewritten", "keep_masked_ages", "subtract_output")
+PAPERS_RULES = Rules()
+
+
+def sql(step: str) -> str:
+    return (ROOT / "sql" / f"{step}.sql").read_text(encoding="utf-8")
+
+
+def extract(source: str | Path, variant: Variant, rules: Rules | None = PAPERS_RULES) -> Cohort:
+    """The cohort in a folder of tables or at a PostgreSQL address. It may be empty.
+
+    Without `rules`, every stay that has an arterial P/F value is kept.
+    """
+    return extract_each(source, [variant], rules)[0]
+
+
+def extract_each(
+    source: str | Path, variants: Sequence[Variant], rules: Rules | None = PAPERS_RULES
+) -> list[Cohort]:
+    """A cohort for each variant. A step runs again only if an option that it reads has changed."""
+    limits = {name: float(value) for name, value in asdict(rules or PAPERS_RULES).items()}
+    for name, value in limits.items():
+        if not value >= 0 or (name == "min_overlap" and value >= 1):
+            expected = "from 0 to below 1" if name == "min_overlap" else "of at least 0"
+            raise MeldingError(f"{_option(name)}: expected a number {expected}; found {value:g}")
+    done: dict[tuple[Any, ...], pd.DataFrame] = {}
+
+    def step(name: str, options: dict[str, Any], **earlier: pd.DataFrame) -> pd.DataFrame:
+        read = [value for option, value in options.items() if f"options.{option}" in sql(name)]
+        key = (name, *read, *map(id, earlier.values()))
+        if key not in done:
+            result = tables.query(sql(name), {"options": pd.DataFrame([options]), **earlier})
+            done[key] = _typed(result) if "time" in result else result
+        return done[key]
+
+    cohorts = []
+    with database.connect(source) as tables:
+        for variant in variants:
+            options = {name: getattr(variant, name) for name in SQL_SWITCHES} | limits
+            pf, fluids = step("blood_gases", options), step("fluids", options)
+            flags = step("selection", options, pf=pf, fluids=fluids)
+            cohorts.append(_select(pf, fluids, step("baseline", options), flags, variant, rules))
+    if not database.is_address(source) and (marker := Path(source) / simulate.TRUTH_FILE).exists():
+        truth = json.loads(marker.read_text())
+        return [replace(c, simulated=True, origin=SIMULATED_NOTE, truth=truth) for c in cohorts]
+    return cohorts
+
+
+def _select(
+    pf: pd.DataFrame,
+    fluids: pd.DataFrame,
+    long: pd.DataFrame,
+    flags: pd.DataFrame,
+    variant: Variant,
+    rules: Rules | None,
+) -> Cohort:
+    long = long.astype({ID: "int64", "value": float})
+    criteria = {"has_pf": "Has an arterial P/F value"} | (rules.criteria() if rules else {})
+    passed = flags[list(criteria)].astype(bool).cummin(axis=1)
+    attrition = pd.DataFrame(
+        {"criterion": ["ICU stays", *criteria.values()], "stays": [len(flags), *passed.sum()]}
+    )
+    ids = np.sort(flags[ID][passed.all(axis=1)].to_numpy("int64"))
+    baseline = long[long[ID].isin(ids)].pivot_table("value", ID, "covariate")
+    baseline = baseline.reindex(pd.Index(ids, name=ID), columns=["discharge_time", *COVARIATES])
+    baseline = baseline.rename_axis(columns=None).dropna(axis=1)
+    if not variant.potassium:
+        baseline = baseline.drop(columns="potassium", errors="ignore")
+    return Cohort(
+        pf[pf[ID].isin(ids)].reset_index(drop=True),
+        fluids.loc[fluids[ID].isin(ids), [ID, "time", "cumulative_litres"]].reset_index(drop=True),
+        baseline.reset_index(),
+        attrition,
+        origin="ICU data: real, from the named copy of MIMIC-III.",
+        variant=variant.name,
+    )
+
+
+def _typed(table: pd.DataFrame) -> pd.DataFrame:
+    table = table.astype(float).astype({ID: "int64"})
+    return table.sort_values([ID, "time"], ignore_index=True)
+
+
+def _option(rule: str) -> str:
+    return "--" + rule.replace("_", "-")
+
+
+def require_stays(cohort: Cohort, rules: Rules | None = PAPERS_RULES) -> Cohort:
+    """Refuse an empty cohort, naming the rule that emptied it."""
+    if len(cohort) or cohort.attrition is None:
+        return cohort
+    row = int(np.argmax(cohort.attrition.stays == 0))
+    criterion = cohort.attrition.criterion[row]
+    options = {
+        words: f" ({_option(rule)})" for rule, words in (rules.criteria() if rules else {}).items()
+    }
+    left = cohort.attrition.stays[max(row - 1, 0)]
+    raise MeldingError(
+        f"the cohort is empty: the rule '{criterion}'{options.get(criterion, '')} removed the "
+        f"last {left} stay{'s' * int(left != 1)}"
+    )
+
+
+def simulated_cohort(
+    variant: Variant,
+    rules: Rules | None = PAPERS_RULES,
+    *,
+    stays: int = 37,
+    alpha: float = simulate.ALPHA,
+    seed: int = 0,
+) -> Cohort:
+    """Write simulated raw tables, and pass them through the same SQL as real ones."""
+    with tempfile.TemporaryDirectory() as folder:
+        simulate.simulate(stays, alpha, seed).write(Path(folder))
+        cohort = extract(folder, variant, rules)
+        return replace(cohort, hashes=database.table_hashes(Path(folder)))
+
+
+def load(
+    settings: Settings | None = None,
+    variant: Variant = VARIANTS["corrected"],
+    rules: Rules | None = PAPERS_RULES,
+) -> Cohort:
+    """The cohort from `settings.mimic`, or a simulated one if that names nothing."""
+    source = (settings or Settings()).mimic
+    if source is None:
+        return cached("icu-simulated", (variant, rules), lambda: simulated_cohort(variant, rules))
+
+    def compute() -> Cohort:
+        hashes = {} if database.is_address(source) else database.table_hashes(Path(source))
+        return replace(extract(source, variant, rules), hashes=hashes)
+
+    return cached("icu-cohort", (database.stamp(source), variant, rules), compute)
+
+
+def is_full_mimic(cohort: Cohort) -> bool:
+    counted = cohort.attrition is not None and cohort.attrition.stays[0] == FULL_STAYS
+    return bool(counted) and not cohort.simulated

@@ -1,0 +1,193 @@
+"""Figures of the ICU study's second stage."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from scipy import stats
+
+from melding.toolkit import Array
+from melding_paper import published, style
+from melding_paper.results import Run
+
+from . import curves, stay_figures
+from .study import Analysis
+
+LABELS = {
+    "prior": ("Prior", style.GREY),
+    "poe": ("Product of experts", style.RED),
+    "log": ("Log pool", style.BLUE),
+    "poe_fixed_phi23": ("Product of experts, fluids fixed", style.RED),
+    "log_fixed_phi23": ("Log pool, fluids fixed", style.BLUE),
+    "poe_fixed_phi12": ("Product of experts, events fixed", style.RED),
+    "log_fixed_phi12": ("Log pool, events fixed", style.BLUE),
+    "fixed_both": ("Both fixed (plug-in)", style.BLACK),
+}
+TRUTH: dict[str, Any] = {
+    "color": style.GREEN,
+    "linestyle": ":",
+    "linewidth": 1.8,
+    "label": "True value",
+}
+
+
+def _shown(analysis: Analysis) -> dict[str, str]:
+    """The paper's four parameters, or the nearest that this cohort has, with their labels."""
+    names = ["intercept", *analysis.covariates]
+    picked = [k for k, name in enumerate(names) if name in ("creatinine", "age")]
+    picked = picked if len(picked) == 2 else list(range(len(names)))[-2:]
+    labels = {f"theta_{k}": rf"$\theta_{{{k}}}$ ({style.plain(names[k])})" for k in picked}
+    return labels | {"gamma": r"$\gamma$", "alpha": r"$\alpha$"}
+
+
+def _chains(run: Run, posterior: str, parameter: str) -> Array:
+    name, _, position = parameter.partition("_")
+    values = run[posterior].chains(name)
+    return values[..., int(position)] if position else values
+
+
+@style.styled
+def densities(analysis: Analysis, run: Run) -> Figure:
+    alt = "Densities of survival parameters under the prior, the two melds and the plug-in fit."
+    figure, shown = style.canvas(4.6, alt, run.simulated), _shown(analysis)
+    lines = {"prior": ":", "poe": "-", "log": "-", "fixed_both": "--"}
+    panels = [figure.add_subplot(2, 2, i + 1) for i in range(len(shown))]
+    for axes, (parameter, label) in zip(panels, shown.items(), strict=True):
+        draws = {
+            name: _chains(run, name, parameter).ravel() for name in lines if name in run.posteriors
+        }
+        low, high = np.quantile(np.concatenate([*draws.values()]), [0.001, 0.999])
+        grid = np.linspace(low, high, 150)
+        for name, values in draws.items():
+            title, colour = LABELS[name]
+            axes.plot(
+                grid, stats.gaussian_kde(values)(grid), lines[name], color=colour, label=title
+            )
+        if parameter in (truth := analysis.truth()):
+            axes.axvline(truth[parameter], **TRUTH)
+        axes.set(xlabel=label, ylabel="Density", ylim=(0, None))
+    figure.legend(*panels[-1].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    return figure
+
+
+@style.styled
+def alpha_intervals(analysis: Analysis, run: Run) -> Figure:
+    """Our intervals, with the paper's in a panel of their own, as they may concern other data."""
+    alt = (
+        "Intervals of alpha under each way of joining the submodels, beside the paper's for its "
+        "real cohort."
+    )
+    figure = style.canvas(4.2, alt, run.simulated)
+    ours, theirs = figure.subplots(1, 2, sharex=True, sharey=True)
+    paper, summary = (
+        published.table("icu-alpha").set_index(["posterior", "quantile"]).value,
+        run.summary(),
+    )
+    for y, (name, (_, colour)) in enumerate(LABELS.items()):
+        if name in run.posteriors:
+            style.interval(ours, y, style.quantiles_of(summary.loc[name, "alpha"]), colour)
+        style.interval(theirs, y, paper[name].to_dict(), colour)
+    if truth := analysis.truth():
+        ours.axvline(truth["alpha"], **TRUTH)
+    ours.set_title(f"{'Simulated' if run.simulated else 'This'} cohort, {run.variant} variant")
+    theirs.set_title("Context: the paper's real cohort")
+    for axes in (ours, theirs):
+        style.label_rows(axes, [label for label, _ in LABELS.values()])
+        axes.set_xlabel(r"$\alpha$")
+    key = "Median, with central 50%, 80%, 95% and 99% intervals"
+    figure.supxlabel(key + ". The dotted line is the true value." * bool(truth), size="medium")
+    return figure
+
+
+@style.styled
+def survival_curves(analysis: Analysis, run: Run) -> Figure:
+    alt = (
+        "Mean survival curves with 95% bands under melding and plugging in, over Kaplan-Meier "
+        "curves of the event times."
+    )
+    figure = style.canvas(4.4, alt, run.simulated)
+    axes = figure.subplots()
+    times = max(stay.censor_time for stay in analysis.stays) * np.linspace(1e-3, 1, 40) ** 2
+    time, event = (run["poe"].draws(name) for name in ("time", "event"))
+    for row in range(0, len(time), max(1, len(time) // 60)):
+        axes.step(
+            *curves.kaplan_meier(time[row], event[row]),
+            where="post",
+            color=style.RED,
+            alpha=0.13,
+            linewidth=0.7,
+        )
+    handles = []
+    for name, label, colour in (
+        ("poe", "Melded", style.RED),
+        ("fixed_both", "Plug-in", style.BLUE),
+    ):
+        draws = curves.mean_survival(analysis, run, name, times)
+        axes.fill_between(
+            times,
+            *np.quantile(draws, [0.025, 0.975], axis=0),
+            color=colour,
+            alpha=0.16,
+            linewidth=0,
+        )
+        handles += axes.plot(
+            times,
+            draws.mean(axis=0),
+            color=colour,
+            linewidth=2,
+            label=f"{label}: mean and central 95%",
+        )
+    handles.append(
+        Line2D(
+            [], [], color=style.RED, alpha=0.5, linewidth=0.7, label="Kaplan-Meier: melded draws"
+        )
+    )
+    median = curves.kaplan_meier(**analysis.melds.median_events)
+    handles += axes.step(
+        *median, where="post", color=style.BLUE, linestyle="--", label="Kaplan-Meier: median times"
+    )
+    if analysis.truth():
+        handles += axes.plot(times, curves.true_survival(analysis, times), **TRUTH)
+    axes.set(
+        xlabel=stay_figures.DAYS,
+        ylabel="Chance of no respiratory failure",
+        ylim=(0, 1.01),
+        xlim=(0, None),
+    )
+    figure.legend(handles=handles, loc="outside lower center", ncols=3)
+    return figure
+
+
+@style.styled
+def traces(analysis: Analysis, run: Run, posterior: str) -> Figure:
+    shown = _shown(analysis)
+    alt = "Thinned traces of survival parameters, with one colour for each chain."
+    figure = style.canvas(0.8 + 1.05 * len(shown), alt, run.simulated)
+    panels = figure.subplots(len(shown), sharex=True)
+    for axes, (parameter, label) in zip(panels, shown.items(), strict=True):
+        chains = _chains(run, posterior, parameter)
+        kept = np.arange(0, chains.shape[1], max(1, chains.shape[1] // 400))
+        axes.plot(kept, chains[:, kept].T, linewidth=0.4, alpha=0.8)
+        axes.set_ylabel(label)
+    panels[0].set_title(LABELS[posterior][0])
+    panels[-1].set_xlabel("Draw")
+    return figure
+
+
+def for_run(analysis: Analysis, run: Run) -> dict[str, Figure]:
+    names = set(run.posteriors)
+    figures = {
+        "schematics": stay_figures.schematics(),
+        "fits": stay_figures.fits(analysis),
+        "prior-pf": stay_figures.time_priors(analysis, "pf"),
+        "prior-survival-time": stay_figures.time_priors(analysis, "survival"),
+        "prior-survival-joint": stay_figures.joint_prior(analysis),
+        "alpha": alpha_intervals(analysis, run),
+        "traces": traces(analysis, run, "poe" if "poe" in names else next(iter(run.posteriors))),
+    }
+    if names & {"prior", "poe", "log", "fixed_both"}:
+        figures["densities"] = densities(analysis, run)
+    if names >= {"poe", "fixed_both"}:
+        figures["survival"] = survival_curves(analysis, run)
+    return figures

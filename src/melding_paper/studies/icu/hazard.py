@@ -1,0 +1,85 @@
+"""A Weibull hazard that is multiplied by exp(alpha times the current rate of fluid intake).
+
+The rate is `before` until the breakpoint and `after` from then on, so the cumulative hazard has
+two pieces, each in closed form, and can be inverted exactly. `linear` is the covariates' part.
+"""
+
+import numpy as np
+from numba import njit
+
+from melding.toolkit import Array
+
+
+@njit(cache=True, forceinline=True)
+def log_likelihood(
+    time: float,
+    event: int,
+    gamma: float,
+    linear: float,
+    alpha: float,
+    before: float,
+    after: float,
+    breakpoint: float,
+) -> float:
+    """The log hazard if there is an event, minus the cumulative hazard."""
+    log_power = gamma * np.log(time)
+    log_scale = linear + alpha * (before if time < breakpoint else after)
+    total = np.exp(log_scale + log_power)
+    if time >= breakpoint:  # Until the breakpoint, swap the later rate for the earlier.
+        log_first = gamma * np.log(breakpoint)
+        total = total - np.exp(log_scale + log_first) + np.exp(linear + alpha * before + log_first)
+    if not total < np.inf:  # Overflow can leave a NaN.
+        return -np.inf
+    return np.log(gamma / time) + log_power + log_scale - total if event else -total
+
+
+@njit(cache=True)
+def cumulative(
+    time: float,
+    gamma: float,
+    linear: float,
+    alpha: float,
+    before: float,
+    after: float,
+    breakpoint: float,
+) -> float:
+    return -log_likelihood(time, 0, gamma, linear, alpha, before, after, breakpoint)
+
+
+@njit(cache=True, error_model="numpy")
+def time_at(
+    total: float,
+    gamma: float,
+    linear: float,
+    alpha: float,
+    before: float,
+    after: float,
+    breakpoint: float,
+) -> float:
+    """When the cumulative hazard reaches `total`. For an exponential total, an event time."""
+    early_rate, by_breakpoint = np.exp(linear + alpha * before), breakpoint**gamma
+    if total < early_rate * by_breakpoint:
+        return (total / early_rate) ** (1 / gamma)
+    rest = (total - early_rate * by_breakpoint) / np.exp(linear + alpha * after)
+    return (by_breakpoint + rest) ** (1 / gamma)
+
+
+@njit(cache=True)
+def times_at(rows: Array) -> Array:
+    """`time_at` for each row of its arguments."""
+    times = np.empty(len(rows))
+    for i, row in enumerate(rows):
+        times[i] = time_at(row[0], row[1], row[2], row[3], row[4], row[5], row[6])
+    return times
+
+
+@njit(cache=True)
+def mean_survival(times: Array, gamma: Array, linear: Array, alpha: Array, courses: Array) -> Array:
+    """For each draw and time, survival averaged over stays. `courses` is (draw, stay, 3)."""
+    out = np.zeros((len(gamma), len(times)))
+    for k in range(len(gamma)):
+        for i, (before, after, breakpoint) in enumerate(courses[k]):
+            arguments = gamma[k], linear[k, i], alpha[k], before, after, breakpoint
+            for t in range(len(times)):
+                out[k, t] += np.exp(-cumulative(times[t], *arguments))
+    return out / courses.shape[1]

@@ -1,0 +1,114 @@
+"""The chain and the pool behind each distribution in the paper's figure of alpha."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+import melding
+from melding.toolkit import Array, Values
+
+from . import priors, survival
+from .cohort import Stay
+from .variants import Variant
+
+POSTERIORS = (
+    "prior",
+    "poe",
+    "log",
+    "poe_fixed_phi23",
+    "log_fixed_phi23",
+    "poe_fixed_phi12",
+    "log_fixed_phi12",
+    "fixed_both",
+)
+EVENT_LINKS, LOG_WEIGHT = ("time", "event"), 0.8
+
+
+def draw_links(model: melding.Submodel, names: Sequence[str], **options: Any) -> Values:
+    """Stage one's draws of a link, with the chains end to end."""
+    fit = melding.sample(model, keep=names, **options)
+    return {name: fit.draws(name) for name in names}
+
+
+@dataclass
+class Melds:
+    """Stage one's draws of both links, and all that stage two needs beside them."""
+
+    stays: Sequence[Stay]
+    design: Array
+    variant: Variant
+    events: Values
+    courses: Values
+    seed: int
+
+    @cached_property
+    def centre(self) -> float:
+        return survival.intercept_centre(self.events["time"], self.events["event"], self.variant)
+
+    def stay_priors(self) -> list[priors.StayPriors]:
+        rows = enumerate(zip(self.stays, self.design, strict=True))
+        return [
+            priors.StayPriors(s, row, self.centre, self.variant, (self.seed, i))
+            for i, (s, row) in rows
+        ]
+
+    @cached_property
+    def marginals(self) -> priors.Marginals:
+        return priors.Marginals.fit(self.stay_priors())
+
+    @cached_property
+    def median_events(self) -> Values:
+        """For each stay, the pair of time and indicator whose time is the median."""
+        middle = len(self.events["time"]) // 2 - 1
+        rows = [np.argpartition(times, middle)[middle] for times in self.events["time"].T]
+        return {name: draws[rows, np.arange(len(rows))] for name, draws in self.events.items()}
+
+    @cached_property
+    def mean_courses(self) -> Values:
+        return {name: draws.mean(axis=0) for name, draws in self.courses.items()}
+
+    def chain(self, name: str) -> tuple[melding.Chain, Any]:
+        """The chain and the pool of one of POSTERIORS."""
+        if name == "prior":
+            return melding.Chain(survival.prior_submodel(self.design.shape[1], self.centre)), None
+        fix_events, fix_courses = name.endswith(("phi12", "both")), name.endswith(("phi23", "both"))
+        pooled = name.startswith("log")
+        middle = survival.submodel(self.stays, self.design, self.centre, self.variant)
+        left = melding.Draws.point("pf", self.median_events) if fix_events else self._pf(pooled)
+        right = melding.Draws.point("fluids", self.mean_courses) if fix_courses else self._fluids()
+        if not pooled:
+            return melding.Chain(left, middle, right), melding.ProductOfExperts()
+        # With one link fixed this is ordinary melding, which pools the other link's marginals.
+        data: dict[str, Array] = {}
+        marginal: Any = priors.fluid_marginal
+        if fix_courses:
+            marginal = priors.time_marginal
+            data = {"betas": priors.packed_betas(self.marginals.survival_times, self.variant)}
+        elif not fix_events:
+            marginal = priors.joint_marginal
+            data = {"normals": np.array([fit.packed for fit in self.marginals.survival])}
+        middle = replace(middle, prior_marginal=marginal, data={**middle.data, **data})
+        return melding.Chain(left, middle, right), melding.LogPool(*[LOG_WEIGHT] * 3)
+
+    def _pf(self, pooled: bool) -> melding.Draws:
+        if not pooled:  # The marginal cancels, so it need not be fitted.
+            return melding.Draws("pf", self.events, units=len(self.stays))
+        return melding.Draws(
+            "pf",
+            self.events,
+            units=len(self.stays),
+            prior_marginal=priors.time_marginal,
+            data={"betas": priors.packed_betas(self.marginals.pf, self.variant)},
+        )
+
+    def _fluids(self) -> melding.Draws:
+        return melding.Draws(
+            "fluids",
+            self.courses,
+            units=len(self.stays),
+            prior_marginal=priors.fluid_marginal,
+            data={"spans": survival.fluid_spans(self.stays)},
+        )

@@ -1,0 +1,163 @@
+"""Simulated ICU stays with known parameters, written as MIMIC-III's raw tables.
+
+Event times come from the survival submodel and fluids from the breakpoint model. Each P/F curve
+first crosses 300 at its stay's event time; it is a smooth step with wiggles, not a draw from
+the spline's prior. Scales are set by eye to resemble the paper's figures.
+"""
+
+import json
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+from melding import toolkit
+from melding.toolkit import Array
+from melding_paper.results import write_table
+
+from . import hazard
+from .fluids import LINKS
+from .simulated_tables import DAY, LABS, Patient, raw_tables
+from .spline import THRESHOLD
+
+TRUTH_FILE = "SIMULATED.json"
+ALPHA, GAMMA = -0.3, 1.2
+EFFECTS = {"creatinine": 0.3, "age": -0.3}  # The other covariates have none.
+# The intercept offsets alpha at the usual intake, so that about 60% have an event for any alpha.
+USUAL_LOG_HAZARD, USUAL_INTAKE = -2.5, 3.4
+MASKED_AGE = 91.4
+
+
+@dataclass
+class Simulation:
+    patients: list[Patient]  # The stays that the paper's rules should select.
+    tables: dict[str, pd.DataFrame]
+    truth: dict[str, Any]
+
+    def write(self, folder: Path) -> None:
+        toolkit.write_text(folder / TRUTH_FILE, json.dumps(self.truth))
+        for name, table in self.tables.items():
+            write_table(folder / f"{name.upper()}.csv", table.rename(columns=str.upper))
+
+
+def simulate(stays: int = 37, alpha: float = ALPHA, seed: int = 0) -> Simulation:
+    rng = np.random.default_rng(seed)
+    covariates = pd.DataFrame(
+        {
+            name: np.round(median * rng.lognormal(0, spread, stays), 2)
+            for name, (_, median, spread) in LABS.items()
+        }
+    )
+    covariates["male"] = rng.permutation(np.arange(stays) % 2)
+    ages = np.maximum(rng.normal(64, 16, stays).round(), 18)
+    ages[0] = 90  # Every cohort has a masked age.
+    covariates["age"] = np.where(ages > 89, MASKED_AGE, ages)
+    theta = {"intercept": USUAL_LOG_HAZARD - alpha * USUAL_INTAKE}
+    theta |= {name: EFFECTS.get(name, 0.0) for name in covariates}
+    scores = ((covariates - covariates.mean()) / covariates.std()).fillna(0)
+    linear = theta["intercept"] + scores.to_numpy() @ list(theta.values())[1:]
+
+    patients, latent = [], {}
+    for i, baseline in enumerate(covariates.to_dict("records")):
+        end = float(np.clip(rng.lognormal(np.log(7.5), 0.5), 3.5, 27))
+        fluid_times, litres, course = _fluids(end, rng)
+        event_time = hazard.time_at(rng.exponential(), GAMMA, linear[i], alpha, *course)
+        discharge = end * rng.uniform(1.005, 1.03)
+        pf_times, pf = _gases(end, discharge, event_time, rng)
+        stay = 200_001 + i
+        patients.append(
+            Patient(stay, baseline, round(discharge * DAY), pf_times, pf, fluid_times, litres)
+        )
+        latent[str(stay)] = {
+            "time": min(event_time, end),
+            "event": int(event_time < end),
+            **dict(zip(LINKS, course, strict=True)),
+        }
+    truth = {"alpha": alpha, "gamma": GAMMA, "theta": theta, "stays": latent}
+    return Simulation(patients, raw_tables([*patients, *_decoys(patients[0])], rng), truth)
+
+
+def _fluids(
+    end: float, rng: np.random.Generator
+) -> tuple[Array, Array, tuple[float, float, float]]:
+    """The middle of each 8-hour window in seconds, the litres by then, and the true course."""
+    windows = int(3 * end) + 1
+    edges = np.minimum(np.arange(windows + 1) / 3, end)
+    edges = edges[: -1 if edges[-1] - edges[-2] < 0.05 else None]
+    times = np.round((edges[1:] + edges[:-1]) / 2 * DAY)
+    before = float(np.clip(rng.gamma(4, 1), 0.5, 12))
+    after = float(np.clip(before * rng.lognormal(-0.35, 0.5), 0.5, 12))
+    days = times / DAY
+    breakpoint = float(days[0] + np.ptp(days) * rng.beta(5, 5))
+    line = (
+        rng.uniform(0.5, 6)
+        + before * np.minimum(days, breakpoint)
+        + after * np.maximum(days - breakpoint, 0)
+    )
+    litres = line + rng.normal(0, rng.uniform(0.1, 0.25) * (before + after) / 2, len(days))
+    # Intake cannot be negative, so the total rises by at least 10 ml in each window.
+    floor = 0.01 * np.arange(1, len(days) + 1)
+    litres = np.maximum.accumulate(np.maximum(litres - floor, 0)) + floor
+    return times, litres.round(3), (before, after, breakpoint)
+
+
+def _gases(
+    end: float, discharge: float, event_time: float, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    count = int(np.clip(end * rng.uniform(2.5, 4.5) + 5, 18, 120))
+    days = end * ((np.arange(count) + rng.uniform(0.2, 0.8, count)) / count) ** 1.5
+    days[-1] = end
+    # The first six values precede the fall, so selection does not depend on the event time.
+    days[:6] *= min(1, 0.5 * event_time / days[5])
+    if rng.random() < 0.2:  # A gas on the ward, after discharge.
+        days = np.append(days, discharge + min(0.02 * end, 1))
+    start = rng.uniform(420, 550)
+    borderline = rng.random() < 0.2
+    floor = rng.uniform(265, 290) if borderline else rng.uniform(150, 250)
+    width = min(end * rng.uniform(0.03, 0.08), event_time / 5)
+    crossing = logit((THRESHOLD - floor) / (start - floor))
+    excess = floor - THRESHOLD + (start - floor) * expit(crossing - (days - event_time) / width)
+    if event_time > end and rng.random() < 0.3:  # A near miss.
+        dip = np.exp(-(((days / end - rng.uniform(0.4, 0.9)) / 0.2) ** 2))
+        excess *= 1 - rng.uniform(0.75, 0.95) * dip
+    excess *= 1 + 0.2 * np.sin(rng.uniform(6, 14) * days / end + rng.uniform(0, 2 * np.pi))
+    if rng.random() < 0.3:  # Recovery.
+        excess += 200 * np.clip((days - event_time) / end * 3 - 1, 0, 1)
+    pf = THRESHOLD + excess + rng.uniform(32, 54) * rng.standard_t(5, len(days))
+    if rng.random() < 0.25:
+        pf[rng.integers(count)] = rng.uniform(700, 1200)
+    pf[:6] = np.maximum(pf[:6], 355)
+    pf[np.argsort(pf)[:12]] = np.minimum(np.sort(pf)[:12], 595)
+    seconds = np.round(days * DAY) + 10 * np.arange(len(days))  # Never two at one instant.
+    return seconds, np.clip(pf, 60, 1200).round()
+
+
+def _decoys(model: Patient) -> list[Patient]:
+    """Stays that each break one selection rule, and one with no blood gas at all."""
+    end = min(model.pf_times[-1], model.discharge)
+
+    def gases(count: int, value: float = 450.0) -> dict[str, Array]:
+        return {"pf_times": np.linspace(600, end, count).round(), "pf": np.full(count, value)}
+
+    steady = gases(40)
+    early = steady["pf_times"] < 0.1 * end
+    changes: list[dict[str, Any]] = [
+        gases(0),
+        gases(11),
+        steady | {"pf": np.where(np.arange(40) < 11, 450.0, 650.0)},
+        gases(501),
+        steady | {"pf": np.where(np.arange(40) == 5, 350.0, 450.0)},
+        steady
+        | {
+            "pf_times": np.where(
+                early,
+                steady["pf_times"],
+                np.maximum(steady["pf_times"], 0.1 * end + 2 * DAY) + np.arange(40) * 10,
+            )
+        },
+        steady | {"fluid_times": model.fluid_times[:5], "litres": model.litres[:5]},
+    ]
+    return [replace(model, stay=900_001 + i, **change) for i, change in enumerate(changes)]

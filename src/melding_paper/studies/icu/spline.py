@@ -1,0 +1,241 @@
+"""The P/F submodel: a cubic B-spline with t errors, and the time at which it first crosses 300."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from numba import njit
+from numpy.random import Generator
+from scipy.interpolate import BSpline
+
+import melding
+from melding.toolkit import Array, Values
+
+from .cohort import Stay
+
+THRESHOLD = 300.0
+INTERNAL_KNOTS, COEFFICIENTS = 7, 11  # An intercept and ten basis functions.
+OVERSHOOT = 0.4  # The share of their last deviation that the coefficients carry past their mean.
+FRESH_EVERY = 8  # Draws between fresh values of the variance. The rest mirror it.
+
+
+class Spline:
+    """One stay's basis and standardised data."""
+
+    def __init__(self, stay: Stay) -> None:
+        self.stay = stay
+        self.mean, self.sd = stay.pf.mean(), stay.pf.std(ddof=1)
+        self.standardised = (stay.pf - self.mean) / self.sd
+        self.breaks = np.linspace(stay.pf_times[0], stay.pf_times[-1], INTERNAL_KNOTS + 2)
+
+    @cached_property
+    def basis(self) -> BSpline:
+        # B-splines sum to one, so a column of ones swaps the first of them for an intercept.
+        columns = np.eye(COEFFICIENTS)
+        columns[:, 0] = 1
+        return BSpline(np.pad(self.breaks, 3, mode="edge"), columns, 3)
+
+    def curves(self, coefficients: Array, times: Array) -> Array:
+        """P/F in mmHg, for each draw and time."""
+        return self.mean + self.sd * (coefficients @ self.basis(times).T)
+
+    def events(self, coefficients: Array) -> Values:
+        """For each draw, the first crossing after admission in either direction, or censoring."""
+        factorials = np.array([1, 1, 2, 6])[:, None]
+        taylor = np.stack([self.basis(self.breaks[:-1], order) for order in range(4)], axis=1)
+        taylor /= factorials
+        level = (THRESHOLD - self.mean) / self.sd
+        cubics = coefficients @ taylor.reshape(-1, COEFFICIENTS).T
+        times = first_crossings(cubics.reshape(len(cubics), -1, 4), self.breaks, level)
+        crossed = ~np.isnan(times)
+        return {
+            "time": np.where(crossed, times, self.stay.censor_time),
+            "event": crossed.astype(np.int8),
+        }
+
+
+def prior_precision(walk_sd: float) -> Array:
+    """A standard normal intercept, and a random walk from zero for the rest."""
+    steps = (np.eye(COEFFICIENTS) - np.eye(COEFFICIENTS, k=-1)) / walk_sd
+    steps[0, 0], steps[1, 0] = 1, 0
+    return steps.T @ steps
+
+
+def draw_prior(count: int, walk_sd: float, rng: Generator) -> Array:
+    coefficients = rng.standard_normal((count, COEFFICIENTS))
+    coefficients[:, 1:] = walk_sd * coefficients[:, 1:].cumsum(axis=1)
+    return coefficients
+
+
+@njit(cache=True)
+def _first_root(a: float, b: float, c: float, d: float, low: float, high: float) -> float:
+    """The least root of a + bx + cx^2 + dx^3 in [low, high], or NaN.
+
+    Between its turning points a cubic is monotone, so a change of sign finds every root,
+    however close two of them lie.
+    """
+    first = second = high
+    discriminant = c * c - 3 * d * b
+    if discriminant > 0:
+        q = -(c + np.copysign(np.sqrt(discriminant), c))  # The form that does not cancel.
+        first, second = b / q, q / (3 * d) if d else high
+    left, at_left = low, a + low * (b + low * (c + low * d))
+    for point in (min(first, second), max(first, second), high):
+        right = min(max(point, left), high)
+        at_right = a + right * (b + right * (c + right * d))
+        if at_left * at_right <= 0:
+            x = (left + right) / 2
+            for _ in range(100):  # Newton's method, falling back on bisection.
+                value, slope = a + x * (b + x * (c + x * d)), b + x * (2 * c + 3 * x * d)
+                left, right = (x, right) if value * at_left > 0 else (left, x)
+                newton = x - value / slope if slope else np.inf
+                previous, x = x, newton if left <= newton <= right else (left + right) / 2
+                if abs(x - previous) <= 1e-12 * high:
+                    break
+            return x
+        left, at_left = right, at_right
+    return np.nan
+
+
+@njit(cache=True)
+def first_crossings(cubics: Array, breaks: Array, level: float) -> Array:
+    """`cubics` has, for each draw and piece, the powers of the cubic about the piece's start."""
+    times = np.full(len(cubics), np.nan)
+    for draw in range(len(times)):
+        for piece in range(len(breaks) - 1):
+            start, width = breaks[piece], breaks[piece + 1] - breaks[piece]
+            a, b = cubics[draw, piece, 0] - level, cubics[draw, piece, 1]
+            c, d = cubics[draw, piece, 2], cubics[draw, piece, 3]
+            within_reach = abs(a) <= width * (abs(b) + width * (abs(c) + width * abs(d)))
+            if within_reach and start + width > 0:
+                times[draw] = start + _first_root(a, b, c, d, max(0.0, -start), width)
+                if not np.isnan(times[draw]):
+                    break
+    return times
+
+
+@njit(cache=True, error_model="numpy", inline="always")
+def _next_normal(precision: Array, shift: Array, last: Array, out: Array, rng: Generator) -> None:
+    """Adler's overrelaxed step from `last`, which keeps N(precision^-1 shift, precision^-1).
+
+    It overwrites `shift` and the lower triangle of `precision`. For eleven unknowns these loops
+    are several times quicker than calls to LAPACK.
+    """
+    for i in range(COEFFICIENTS):
+        for j in range(i + 1):
+            total = precision[i, j]
+            for k in range(j):
+                total -= precision[i, k] * precision[j, k]
+            precision[i, j] = 1 / np.sqrt(total) if i == j else total * precision[j, j]
+        for k in range(i):
+            shift[i] -= precision[i, k] * shift[k]
+        shift[i] *= precision[i, i]
+    for i in range(COEFFICIENTS - 1, -1, -1):
+        total = (1 + OVERSHOOT) * shift[i] + np.sqrt(1 - OVERSHOOT**2) * rng.standard_normal()
+        for k in range(i + 1, COEFFICIENTS):
+            total -= precision[k, i] * out[k]
+        out[i] = total * precision[i, i]
+    for i in range(COEFFICIENTS):
+        out[i] -= OVERSHOOT * last[i]
+
+
+@njit(cache=True, inline="always")
+def _five(rows: Array, n: int) -> tuple:
+    """A row as a tuple, which stays in registers while other arrays are written."""
+    return rows[n, 0], rows[n, 1], rows[n, 2], rows[n, 3], rows[n, 4]
+
+
+@njit(cache=True, error_model="numpy")
+def _next_variance(
+    variance: float, squares: float, count: int, mirror: bool, rng: Generator
+) -> float:
+    """Propose as if the scale's prior were flat, and accept by the half-normal.
+
+    With few values for each coefficient, fresh draws of the variance creep. Mirroring it about
+    the centre of its conditional is overrelaxation, which strides. The mirror acts on the cube
+    root of the Gamma variable, as that is nearly symmetric.
+    """
+    shape = (count - 1) / 2
+    if mirror:
+        root = (squares / 2 / variance) ** (1 / 3)
+        image = 2 * (shape - 1 / 3) ** (1 / 3) - root
+        if image <= 0:
+            return variance
+        gamma, log_ratio = image**3, (3 * shape - 1) * np.log(image / root) - image**3 + root**3
+    else:
+        gamma, log_ratio = rng.standard_gamma(shape), 0.0
+    proposal = squares / 2 / gamma
+    accepted = rng.standard_exponential() > (proposal - variance) / 2 - log_ratio
+    return proposal if accepted else variance
+
+
+@njit(cache=True, error_model="numpy")
+def _gibbs(
+    columns: Array, basis: Array, values: Array, prior: Array, count: int, rng: Generator
+) -> tuple[Array, Array]:
+    """A t error is a normal one with a Gamma weight, which makes the coefficients conjugate.
+
+    Only five terms of the basis are not zero at any time: `basis` has them, from `columns`.
+    """
+    coefficients, scales = np.zeros((count, COEFFICIENTS)), np.empty(count)
+    precision, shift = np.empty_like(prior), np.empty(COEFFICIENTS)
+    weights, variance = np.ones(len(values)), rng.uniform(0.1, 2.0)
+    for draw in range(count):
+        for i in range(COEFFICIENTS):
+            shift[i] = 0.0
+            for j in range(COEFFICIENTS):
+                precision[i, j] = prior[i, j]
+        for n in range(len(values)):
+            weight, value = weights[n] / variance, values[n]
+            terms, at = _five(basis, n), _five(columns, n)
+            for i in range(5):
+                weighted = weight * terms[i]
+                shift[at[i]] += weighted * value
+                for j in range(i + 1):
+                    precision[at[i], at[j]] += weighted * terms[j]
+        _next_normal(precision, shift, coefficients[draw - 1], coefficients[draw], rng)
+        squares = 0.0
+        for n in range(len(values)):
+            residual = values[n]
+            for i in range(5):
+                residual -= basis[n, i] * coefficients[draw, columns[n, i]]
+            gamma_3 = -np.log(rng.random() * rng.random() * rng.random() + 1e-300)
+            weights[n] = 2 * gamma_3 / (5 + residual**2 / variance)
+            squares += weights[n] * residual**2
+        variance = _next_variance(variance, squares, len(values), draw % FRESH_EVERY > 0, rng)
+        scales[draw] = np.sqrt(variance)
+    return coefficients, scales
+
+
+def draw_stay(
+    rng: Generator, draws: int, warmup: int, unit: int, stays: Sequence[Stay], walk_sd: float
+) -> Values:
+    spline = Spline(stays[unit])
+    design = spline.basis(spline.stay.pf_times)
+    columns = np.sort(np.argsort(-np.abs(design), axis=1, kind="stable")[:, :5], axis=1)
+    basis = np.take_along_axis(design, columns, axis=1)
+    arguments = columns.astype(np.uint64), basis, spline.standardised, prior_precision(walk_sd)
+    coefficients, scales = _gibbs(*arguments, warmup + draws, rng)
+    return with_events(spline, coefficients[warmup:], scales[warmup:])
+
+
+def with_events(spline: Spline, coefficients: Array, scales: Array) -> Values:
+    # Single precision halves the memory of the largest array, which only draws the curves.
+    own = {"coefficients": coefficients.astype(np.float32), "omega": scales.astype(np.float32)}
+    return spline.events(coefficients) | own
+
+
+def submodel(stays: Sequence[Stay], walk_sd: float) -> melding.Submodel:
+    count = len(stays)
+    return melding.Submodel(
+        "pf",
+        {
+            "time": melding.Real(count, lower=0),
+            "event": melding.Integer(count, lower=0, upper=1),
+            "coefficients": melding.Real((count, COEFFICIENTS)),
+            "omega": melding.Real(count, lower=0),
+        },
+        sampler=draw_stay,
+        units=count,
+        data={"stays": stays, "walk_sd": walk_sd},
+    )

@@ -1,0 +1,184 @@
+"""Both stages of the ICU study, with each slow step cached."""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import melding
+from melding.toolkit import Values, fingerprint
+from melding_paper import cache, results
+from melding_paper.draws import elements, mixing
+from melding_paper.results import Posterior, Run
+from melding_paper.settings import Settings
+from melding_paper.studies import engine_choice
+
+from . import fluids, programs, spline, survival
+from .cohort import Cohort
+from .extract import load, require_stays
+from .melds import EVENT_LINKS, POSTERIORS, Melds
+from .variants import VARIANTS, Variant
+
+CURVE_DRAWS = 1000  # Of every variable in stage one, for the figures of single stays.
+WORST_MODE_DISAGREEMENT = 0.1
+WITH_LINKS = "poe"  # The survival figure needs melded links, which would make every fit huge.
+
+
+@dataclass
+class StageOne:
+    links: Values  # Every draw, with the chains end to end.
+    sample: Values  # A few draws of every variable, for figures.
+    convergence: pd.DataFrame  # One row for each stay.
+    seconds: float
+    engines: dict[str, str]
+    warnings: list[str]
+
+
+class Analysis:
+    """One cohort under one variant. Nothing is sampled until it is asked for."""
+
+    def __init__(
+        self,
+        cohort: Cohort | None = None,
+        variant: str | Variant = "corrected",
+        settings: Settings | None = None,
+        engine: str = "python",
+    ) -> None:
+        self.settings = settings = settings or Settings()
+        self.variant = variant = results.named_variant(variant, VARIANTS)
+        self.engines = engine_choice.assign(engine, programs.PROGRAMS, programs.PAPERS_ENGINES)
+        self.versions = engine_choice.versions([engine, *self.engines.values()])
+        self.cohort = require_stays(load(settings, variant)) if cohort is None else cohort
+        self.stays = self.cohort.stays(variant)
+        self.covariates, left_out = self.cohort.covariates(variant)
+        self.notes = [self.cohort.origin, *left_out, *filter(None, [variant.caution])]
+        if self.cohort.variant not in (None, variant.name):
+            self.notes.append(
+                f"The cohort was extracted under the '{self.cohort.variant}' variant."
+            )
+        self.design = survival.design_matrix(self.covariates)
+        length = {"chains": 4, "draws": 1500} if settings.quick else {"chains": 5, "draws": 10_000}
+        self.length = length | {"warmup": 1000, "seed": settings.seed}
+        self._key = fingerprint(
+            self.stays, self.design, variant, self.length, self.engines, self.versions
+        )
+
+    @cached_property
+    def pf(self) -> StageOne:
+        model = spline.submodel(self.stays, self.variant.walk_sd)
+        return cache.cached("icu-pf", self._key, partial(self._stage_one, model, EVENT_LINKS))
+
+    @cached_property
+    def fluids(self) -> StageOne:
+        model = fluids.submodel(self.stays)
+        return cache.cached("icu-fluids", self._key, partial(self._stage_one, model, fluids.LINKS))
+
+    @cached_property
+    def melds(self) -> Melds:
+        links = self.pf.links, self.fluids.links
+        return Melds(self.stays, self.design, self.variant, *links, self.settings.seed)
+
+    def _stage_one(self, model: melding.Submodel, links: Sequence[str]) -> StageOne:
+        if self.engines[model.name] == "stan":
+            model = programs.in_stan(model)
+        options: dict[str, Any] = self.length | {
+            "workers": self.settings.workers,
+            "cache": cache.folder(),
+        }
+        with results.recorded_warnings() as warnings:
+            fit = melding.sample(model, **options)
+        table = pd.DataFrame(index=pd.Index([stay.id for stay in self.stays], name="stay"))
+        stride = max(1, self.length["draws"] // 2000)
+        scores = [
+            [mixing(draws) for _, draws in elements(k, fit.chains(k)[:, ::stride])] for k in links
+        ]
+        table["least ESS"] = np.fmin.reduce(np.array(scores)[..., 0])
+        table["largest R-hat"] = np.fmax.reduce(np.array(scores)[..., 1])
+        if model.name == "fluids":
+            modes = fluids.mode_agreement(fit.chains("breakpoint"))
+            table = table.join(modes.set_axis(table.index))
+            warnings += [
+                f"Chains disagree by {gap:.0%} on the modes of stay {stay}'s breakpoint."
+                for stay, gap in table.disagreement.items()
+                if gap > WORST_MODE_DISAGREEMENT
+            ]
+        every = max(1, len(fit.draws(links[0])) // CURVE_DRAWS)
+        return StageOne(
+            {name: fit.draws(name) for name in links},
+            {name: fit.draws(name)[::every].copy() for name in model.parameters},
+            table,
+            fit.attrs["seconds"],
+            {model.name: model.engine},
+            [f"Stage one, {model.name}: {self._name_stays(text)}" for text in warnings],
+        )
+
+    def _name_stays(self, warning: str) -> str:
+        """The library knows stays by position, and a reader by id."""
+        pattern = r"\b(?!theta)(\w+)\[(\d+)[^\]]*\]"
+        return re.sub(pattern, lambda m: f"{m[1]} of stay {self.stays[int(m[2])].id}", warning)
+
+    def posterior(self, name: str) -> Posterior:
+        return cache.cached(f"icu-{name}", self._key, partial(self._stage_two, name))
+
+    def _stage_two(self, name: str) -> Posterior:
+        chain, pool = self.melds.chain(name)
+        if self.engines.get(name) == "stan":
+            chain, pool = melding.Chain(programs.survival_program(self.melds)), None
+        keep = [*survival.OWN, *((*EVENT_LINKS, *fluids.LINKS) if name == WITH_LINKS else ())]
+        options: dict[str, Any] = self.length | {"workers": self.settings.workers, "keep": keep}
+        posterior = results.sample(chain, pool, summarise=survival.OWN, relabel=_label, **options)
+        posterior.warnings = [self._name_stays(text) for text in posterior.warnings]
+        return posterior.after(self.pf, self.fluids)
+
+    def run(self, only: Collection[str] | None = None) -> Run:
+        names = results.chosen("the posterior", only, POSTERIORS)
+        cohort, variant = self.cohort, self.variant
+        options = {
+            "quick": self.settings.quick,
+            "stays": len(cohort),
+            "theta": ["intercept", *self.covariates],
+        }
+        result = Run(
+            "icu",
+            variant.name,
+            self.settings.seed,
+            cohort.simulated,
+            cohort.hashes,
+            options=options,
+        )
+        result.notes, result.engine_versions = self.notes, self.versions
+        # The huge fit comes last, so that it is not held in memory while the others run.
+        order = sorted(names, key=lambda name: name == WITH_LINKS)
+        done = {name: self.posterior(name) for name in order}
+        result.posteriors = {name: done[name] for name in names}
+        return result
+
+    def truth(self) -> dict[str, float]:
+        """The simulated values of the survival parameters, by their names in the summary."""
+        known = self.cohort.truth
+        if not known:
+            return {}
+        theta = {
+            f"theta_{k}": known["theta"].get(name, np.nan)
+            for k, name in enumerate(["intercept", *self.covariates])
+        }
+        return theta | {"gamma": known["gamma"], "alpha": known["alpha"]}
+
+
+def _label(element: str) -> str:
+    return re.sub(r"\[(\d+)\]", r"_\1", element)
+
+
+def run(
+    settings: Settings | None = None,
+    variant: str | Variant = "corrected",
+    *,
+    only: Collection[str] | None = None,
+    engine: str = "python",
+    cohort: Cohort | None = None,
+) -> Run:
+    return Analysis(cohort, variant, settings, engine).run(only)

@@ -1,0 +1,90 @@
+"""Error and cost of each sampler, against the length of the chain and against conflict."""
+
+from collections.abc import Collection
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import melding
+from melding_paper import cache, results
+from melding_paper.draws import elements
+from melding_paper.results import Run
+from melding_paper.settings import Settings
+
+from . import gaussian
+
+NOTE = "SIMULATED DATA: every chain here is Gaussian and simulated, so its posterior is known."
+LENGTH, LENGTHS, GAPS = 11, (3, 5, 11, 21, 51), (0, 2, 4, 6, 8)
+LONGEST_TEMPERED = 21  # At 51 it alone would take longer than all the rest of this study.
+METHODS = ("parallel", "sequential", "tempered")
+
+
+def options(method: str, settings: Settings) -> dict[str, Any]:
+    draws = 1500 if settings.quick else 5000
+    # Particles are nearly independent, so fewer serve. Index chains thin, as each merge loses some.
+    size = {"draws": draws // 3} if method == "tempered" else {"draws": draws, "thin": 4}
+    return size | {
+        "method": method,
+        "warmup": 400,
+        "seed": settings.seed,
+        "workers": settings.workers,
+    }
+
+
+def _measure(problem: gaussian.GaussianChain, method: str, settings: Settings) -> dict[str, Any]:
+    links = [name for name in problem.variables if name.startswith("phi")]
+    with results.recorded_warnings() as warnings:
+        fit = melding.sample(
+            problem.chain(), problem.pool(), keep=links, **options(method, settings)
+        )
+    return {
+        "method": method,
+        "error": np.sqrt(np.mean(problem.errors(fit) ** 2)),
+        "seconds": fit.attrs["seconds"],
+        "warned": bool(warnings),
+    }
+
+
+def by_length(settings: Settings) -> pd.DataFrame:
+    """The root mean squared error of the links' means, in posterior sds, and the time taken."""
+    lengths = LENGTHS[:3] if settings.quick else LENGTHS
+    cases = [(n, m) for n in lengths for m in METHODS if m != "tempered" or n <= LONGEST_TEMPERED]
+    return pd.DataFrame(
+        [{"length": n, **_measure(gaussian.simulate(n), m, settings)} for n, m in cases]
+    )
+
+
+def by_conflict(settings: Settings) -> pd.DataFrame:
+    cases = [
+        (gap, method)
+        for gap in GAPS[:: 2 if settings.quick else 1]
+        for method in (*METHODS, "normal")
+    ]
+    return pd.DataFrame(
+        [{"gap": g, **_measure(gaussian.conflicting(g), m, settings)} for g, m in cases]
+    )
+
+
+def run(settings: Settings | None = None, only: Collection[str] | None = None) -> Run:
+    settings = settings or Settings()
+    problem, key = gaussian.simulate(LENGTH), (settings.seed, settings.quick)
+    result = Run(
+        "long-chain", None, settings.seed, True, options={"quick": settings.quick}, notes=[NOTE]
+    )
+    for method in results.chosen("the posterior", only, METHODS):
+        compute = partial(
+            results.sample, problem.chain(), problem.pool(), **options(method, settings)
+        )
+        result.posteriors[method] = cache.cached(f"long-chain-{method}", key, compute)
+    mean, covariance = problem.exact()
+    fit = next(iter(result.posteriors.values())).fit
+    labels = [label for name in problem.variables for label, _ in elements(name, fit.chains(name))]
+    result.tables["exact"] = pd.DataFrame(
+        {"parameter": labels, "mean": mean, "sd": np.sqrt(np.diag(covariance))}
+    )
+    if not only:
+        for name, measure in (("by-length", by_length), ("by-conflict", by_conflict)):
+            result.tables[name] = cache.cached(name, key, partial(measure, settings))
+    return result

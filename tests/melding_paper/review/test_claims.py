@@ -1,0 +1,82 @@
+"""The ledger of claims, through `melding verify`."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from melding.sampling import schedule
+from melding_paper.cli import main
+from melding_paper.review import claims
+from melding_paper.review.claims import icu as icu_claims
+from melding_paper.review.claims import method
+from melding_paper.settings import Settings
+from melding_paper.studies import icu
+from melding_paper.studies.icu.extract import FULL_STAYS, simulated_cohort
+from melding_paper.studies.owls import data as owl_data
+
+QUICK = ["--quick", "--workers", "1"]
+
+
+def verify(out, *arguments):
+    status = main(["verify", "--out", str(out), *QUICK, *arguments])
+    return status, pd.read_csv(out / "claims.csv")
+
+
+def test_simulated_data_reproduce_no_claim_about_real_data(no_data, tmp_path, capsys):
+    status, ledger = verify(tmp_path)
+    assert status == 0 and list(ledger) == [
+        "claim",
+        "source",
+        "published",
+        "ours",
+        "tolerance",
+        "status",
+    ]
+    assert set(ledger[ledger.source.str.match("Figure (5|7|8|10)|Section [45]")].status) == {
+        "not checked"
+    }
+    unchecked = (ledger.status == "not checked").sum()
+    assert capsys.readouterr().out.splitlines()[-1].endswith(f"0 failed, {unchecked} not checked.")
+
+
+@pytest.mark.slow
+def test_verify_passes_on_the_real_owls_and_fails_on_altered_ones(real_owls, tmp_path):
+    status, ledger = verify(tmp_path)
+    assert status == 0 and (ledger.status == "reproduced").sum() > 168
+    data = owl_data.read(real_owls)
+    owl_data.write(replace(data, chicks=data.chicks + 2), tmp_path / "owls")
+    status, ledger = verify(tmp_path, "--data", str(tmp_path))
+    assert status == 1 and set(ledger[ledger.claim.str.match("ipm: .* rho")].status) == {"failed"}
+
+
+def test_a_broken_sampler_fails_verify(no_data, monkeypatch, tmp_path):
+    merge = schedule.merge
+    # This merge forgets the pooled prior.
+    monkeypatch.setattr(schedule, "merge", lambda model, terms, *rest: merge(model, [], *rest))
+    status, ledger = verify(tmp_path)
+    assert status == 1 and "parallel method" in " ".join(ledger[ledger.status == "failed"].claim)
+
+
+def test_a_difference_is_known_only_if_it_is_the_explained_one():
+    claim = claims.Claim("x", "y", 1.0, 0.1)
+    assert claim.measure(1.05).status == "reproduced"
+    assert claim.measure(2.0).unless(True, "why").status == "differs"
+    assert claim.measure(2.0).unless(False, "why").status == "failed"
+    assert claim.measure(np.nan).status == "failed"
+    assert claim.measure(1.15, noise=0.05).status == "not checked"
+    assert {c.status for c in method._elicited_priors()} == {"reproduced", "differs"}
+
+
+@pytest.mark.slow
+def test_the_icu_claims_are_computed_for_a_cohort_that_looks_like_full_mimic():
+    cohort = simulated_cohort(icu.VARIANTS["published"])
+    cohort.attrition.loc[0, "stays"] = FULL_STAYS
+    settings = Settings(quick=True, workers=1)
+    assert {claim.status for claim in icu_claims.claims(settings, cohort)} == {"not checked"}
+    # Passed off as real, these simulated stays must be found not to be the paper's.
+    found = {c.claim: c for c in icu_claims.claims(settings, replace(cohort, simulated=False))}
+    assert len(found) == len(icu_claims.CLAIMS) + len(icu_claims.BY_EYE)
+    assert found["Stays in the cohort."].status == "reproduced"
+    assert found[icu_claims.CLAIMS["psi poe"].claim].status == "failed"

@@ -1,0 +1,41 @@
+"""The manual's examples run, and give the right answers."""
+
+import re
+import runpy
+
+import numpy as np
+import pytest
+from engines import need
+
+from melding.engines import status
+from melding_paper.compendium import ROOT
+
+
+def run_page(name, folder):
+    """Save the page's named files, and run its Python blocks as one script."""
+    page = (ROOT / "docs" / name).read_text()
+    for file, text in re.findall(r"(?s)`([\w.]+)`:\n\n```(?:text|stan)\n(.*?)```", page):
+        (folder / file).write_text(text)
+    (folder / "page.py").write_text("\n".join(re.findall(r"(?s)```python\n(.*?)```", page)))
+    return runpy.run_path(str(folder / "page.py"), run_name="__main__")
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("jags")
+def test_the_engines_page_runs_and_is_right(tmp_path, monkeypatch):
+    need("jags")
+    need("cmdstan" if status("cmdstan").version else "pystan")
+    monkeypatch.chdir(tmp_path)
+    summary = run_page("engines.md", tmp_path)["fit"].summary(["level", "trend"])
+    # The page's three models are normal, so its posterior is a 2 by 2 linear system.
+    precision = np.array([[0.5 / 4 + 0.5 + 4, 0], [0, 0.5 + 0.5 / 9 + 3]]) + np.ones((2, 2))
+    exact = np.linalg.solve(precision, [4.4 + 2.0, 1.5 + 2.0])
+    assert np.all(np.abs(summary["mean"] - exact) < 4 * summary.mcse_mean)
+
+
+def test_the_library_page_runs_and_is_right(tmp_path):
+    summary = run_page("library.md", tmp_path)["fit"].summary("rate")
+    assert (
+        abs(summary["mean"]["rate"] - (0.7 * 2 + 0.3 * 6 + 12 + 30) / (0.7 + 0.3 + 4 + 9))
+        < 4 * summary.mcse_mean["rate"]
+    )
