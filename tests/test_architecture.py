@@ -49,7 +49,7 @@ def place(module):
 
 def test_no_files_import_each_other_in_a_circle():
     graph = {module: imports(module) for module in FILES}
-    assert "melding.merge.sweep" in graph["melding.merge.step"]
+    assert "melding.merge.sweep" in graph["melding.merge.state"]
     assert set(TopologicalSorter(graph).static_order()) == set(FILES)
 
 

@@ -1,6 +1,12 @@
-"""The library's one exception and one warning."""
+"""The library's one exception and one warning, and how a warning travels to the user."""
 
-from collections.abc import Iterable
+import inspect
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import NamedTuple
 
 
 class MeldingError(ValueError):
@@ -10,9 +16,70 @@ class MeldingError(ValueError):
 class MeldingWarning(UserWarning):
     """A result that should not be trusted yet. The message says what to do."""
 
+    concern: "Concern | None" = None
+
 
 def listed(names: Iterable[object], most: int = 8) -> str:
     """Names for a message, cut short when there are many."""
     words = [str(name) for name in names]
     more = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + more or "none"
+
+
+class Concern(NamedTuple):
+    """A warning on its way from wherever it arose, perhaps on another machine."""
+
+    kind: str  # Its name in docs/library.md.
+    subject: str  # Every chain may raise it, and the user hears it once for each subject.
+    message: str
+
+    def __str__(self) -> str:
+        return f"{self.message} [{self.kind}]"
+
+
+def _announce(concern: Concern) -> None:
+    frame, level = inspect.currentframe(), 1
+    while frame and Path(__file__).parent in Path(frame.f_code.co_filename).parents:
+        frame, level = frame.f_back, level + 1
+    warning = MeldingWarning(str(concern))
+    warning.concern = concern
+    warnings.warn(warning, stacklevel=level)
+
+
+_listener: ContextVar[Callable[[Concern], None]] = ContextVar("listener", default=_announce)
+
+
+def warn(kind: str, subject: str, message: str) -> None:
+    _listener.get()(Concern(kind, subject, message[0].upper() + message[1:]))
+
+
+@contextmanager
+def collecting(aloud: bool = False) -> Iterator[list[Concern]]:
+    """Gather what `warn` is told, without repeats. Only if `aloud` does the user hear it now."""
+    concerns: list[Concern] = []
+
+    def listen(concern: Concern) -> None:
+        if all(concern[:2] != earlier[:2] for earlier in concerns):
+            concerns.append(concern)
+            if aloud:
+                _announce(concern)
+
+    token = _listener.set(listen)
+    try:
+        yield concerns
+    finally:
+        _listener.reset(token)
+
+
+@contextmanager
+def passing_on_warnings(subject: str) -> Iterator[None]:
+    """A user's sampler may itself call `sample`, whose warnings must not be lost in a worker."""
+    with warnings.catch_warnings(record=True, action="always", category=MeldingWarning) as caught:
+        yield
+    for warning in caught:
+        if concern := getattr(warning.message, "concern", None):
+            warn(concern.kind, subject, concern.message)
+        else:
+            warnings.warn_explicit(
+                warning.message, warning.category, warning.filename, warning.lineno
+            )

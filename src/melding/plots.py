@@ -1,12 +1,14 @@
 """Two checks to look at before trusting a meld. Each returns a matplotlib figure."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from melding.errors import MeldingWarning
 from melding.model.chain import Chain
 from melding.model.pools import Pool
 from melding.sampling.fit import Fit, elements
@@ -47,7 +49,10 @@ def links(chain: Chain, fit: Fit, *, seed: int, **options: Any) -> Figure:
     models. They are sampled here, with `options` passed to `sample`. Of many elements, at most
     24 evenly spaced ones are drawn.
     """
-    alone = [sample(model, seed=seed, **options) for model in chain.submodels]
+    with warnings.catch_warnings():
+        # Data that a neighbour reads look unused here, and sampling the chain has checked them.
+        warnings.filterwarnings("ignore", r".*\[unused-data\]", MeldingWarning)
+        alone = [sample(model, seed=seed, **options) for model in chain.submodels]
     found = _link_elements(chain, fit)
     alt = "Histograms of each link under its two neighbouring subposteriors and under the meld."
     figure, panels = _panels(len(found), 2.0, alt)

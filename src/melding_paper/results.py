@@ -70,6 +70,7 @@ def sample(
         fit = melding.sample(chain, pool, cache=cache.folder(), **options)
     engines = {model.name: model.engine for model in chain.submodels}
     summary = fit.summary(summarise, workers=options.get("workers"))
+    summary = summary.drop(columns="node", errors="ignore")  # Our programs use the study's names.
     return Posterior(fit, summary.rename(index=relabel), engines, messages)
 
 

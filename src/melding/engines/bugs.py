@@ -10,6 +10,9 @@ from pathlib import Path
 from .installed import EngineError
 
 _NAME = r"[A-Za-z][\w.]*"
+_MODEL = (
+    r"(?<![\w.])model(\s+[\w.]+)?\s*(;[^{]*)?\{"  # Classic BUGS names the model, and declares more.
+)
 
 
 def _blank(text: str) -> str:
@@ -32,16 +35,16 @@ def _closing(text: str, opening: int) -> int:
     return next((p for p, depth in _depths(text, opening, 1) if depth == 0), len(text) - 1)
 
 
-def _model_only(source: str) -> str:
+def model_only(source: str) -> str:
     """WinBUGS files often go on to list their data, which is not part of the model."""
     text = uncommented(source)
-    found = re.search(r"\bmodel\b[^{]*\{", text)
+    found = re.search(_MODEL, text)
     return text[: _closing(text, found.end() - 1) + 1] + "\n" if found else text
 
 
 def for_jags(source: str) -> str:
     """NIMBLE's `T(dnorm(0, 1), 0, )` becomes `dnorm(0, 1) T(0, )`."""
-    text = _model_only(source)
+    text = model_only(source)
     while found := re.search(rf"~(\s*)T\s*\((\s*{_NAME}\s*)\(", text):
         end = _closing(text, found.end() - 1) + 1
         bounds = text[end:].replace(",", "", 1)
@@ -53,21 +56,20 @@ def for_jags(source: str) -> str:
 
 def for_nimble(source: str, path: Path) -> str:
     """The model block as R code that means what JAGS would take it to mean."""
-    text = _model_only(source)
+    text = model_only(source)
     if found := re.search(r"\bdata\s*\{", text):
         line = text[: found.start()].count("\n") + 1
         raise EngineError(
             f"{path}, line {line}: NIMBLE has no data block; pass those values as data"
         )
-    if found := re.search(r"\bmodel\b[^{]*\{", text):
+    if found := re.search(_MODEL, text):
         text = _blank(text[: found.end()]) + "{" + text[found.end() :]
     for found in reversed(list(re.finditer(rf"~\s*({_NAME}\s*)\(", text))):
         end = _closing(text, found.end() - 1) + 1
-        if suffix := re.match(r"(\s*)[TI]\s*\(", text[end:]):
+        if suffix := re.match(r"(\s*)([TI])\s*\(", text[end:]):
             distribution = text[found.start(1) : end]
-            text = (
-                f"{text[: found.start(1)]}T({distribution},{suffix[1]}{text[end + suffix.end() :]}"
-            )
+            before, after = text[: found.start(1)], text[end + suffix.end() :]
+            text = f"{before}{suffix[2]}({distribution},{suffix[1]}{after}"
     # R ends a statement at a line's end, so an operator that starts a line moves up.
     return re.sub(r"(\s*\n\s*)(<-|[-+*/~])", r" \2\1", text)
 

@@ -1,78 +1,15 @@
-# JAGS takes sum(x[3:3]). To NIMBLE that is a sum of a scalar, and an error, so write x[3].
-unreduce <- function(code, values) {
-  if (!is.call(code)) return(code)
-  for (i in seq_along(code)[-1]) if (is.call(code[[i]])) code[[i]] <- unreduce(code[[i]], values)
-  reduces <- as.character(code[[1]])[1] %in% c("sum", "prod", "mean") && length(code) == 2
-  if (!reduces || !is.call(code[[2]]) || !identical(code[[2]][[1]], as.name("["))) return(code)
-  node <- code[[2]]
-  for (i in 3:length(node)) {
-    index <- tryCatch(eval(node[[i]], values, baseenv()), error = function(e) NULL)
-    if (length(index) != 1) return(code)
-    node[[i]] <- as.numeric(index)
-  }
-  node
-}
-
-# Remove loops over empty ranges, as JAGS does, by splitting the loops around them. On the way,
-# note each variable's size in `found$sizes`, since NIMBLE needs that to read x[].
-prune <- function(code, values, found) {
-  if (!is.call(code)) return(code)
-  head <- as.character(code[[1]])[1]
-  if (head == "{") return(as.call(c(as.name("{"), lapply(as.list(code)[-1], prune, values, found))))
-  if (head != "for") {
-    node <- code[[2]]
-    while (is.call(node) && !identical(node[[1]], as.name("["))) node <- node[[2]]  # logit(p[i])
-    name <- as.character(if (is.call(node)) node[[2]] else node)
-    if (head == "~") found$stochastic <- union(found$stochastic, name)
-    if (is.call(node)) {
-      last <- function(i) tryCatch(max(eval(node[[i]], values, baseenv())), error = function(e) NA_real_)
-      ends <- vapply(3:length(node), last, 0)
-      found$sizes[[name]] <- if (is.null(found$sizes[[name]])) ends else pmax(found$sizes[[name]], ends)
-    }
-    return(unreduce(code, values))
-  }
-  range <- code[[3]]
-  while (is.call(range) && identical(range[[1]], as.name("("))) range <- range[[2]]
-  steps <- eval(range, values, baseenv())
-  if (is.call(range) && identical(range[[1]], as.name(":")) && steps[1] > steps[length(steps)]) {
-    return(quote({}))
-  }
-  bodies <- lapply(as.numeric(steps), function(step) {
-    do.call(substitute, list(code[[4]], stats::setNames(list(step), as.character(code[[2]]))))
-  })
-  pruned <- lapply(bodies, prune, values, found)
-  same <- mapply(identical, pruned, bodies)
-  if (all(same)) return(code)
-  # NIMBLE compiles each statement apart, so runs of steps that need no change stay loops.
-  starts <- !same | c(TRUE, !same[-length(same)] | diff(steps) != 1)
-  pieces <- lapply(unname(split(seq_along(steps), cumsum(starts))), function(run) {
-    if (length(run) == 1) return(pruned[[run]])
-    code[[3]] <- call(":", as.numeric(steps[run[1]]), as.numeric(steps[run[length(run)]]))
-    code
-  })
-  as.call(c(as.name("{"), pieces))
-}
-
-flatten <- function(code) {
-  if (is.call(code) && identical(code[[1]], as.name("{"))) {
-    return(do.call(c, c(list(list()), lapply(as.list(code)[-1], flatten))))
-  }
-  if (is.call(code) && identical(code[[1]], as.name("for"))) {
-    body <- flatten(code[[4]])
-    if (!length(body)) return(list())
-    code[[4]] <- as.call(c(as.name("{"), body))
-  }
-  list(code)
-}
-
 # Build and compile a model whose `held` nodes are set from outside and whose other unknowns
 # NIMBLE's own samplers update. Returns functions of the compiled objects.
 nimble_compile <- function(code, data, initial, held, monitors) {
   suppressPackageStartupMessages(library(nimble))
   nimbleOptions(verbose = FALSE, MCMCprogressBar = FALSE, checkModel = FALSE)
+  # A node with no data below it is a prediction to NIMBLE, which its samplers would ignore.
+  # But a link is set from outside, and so informs its parents just as data do.
+  nimbleOptions(MCMCusePredictiveDependenciesInCalculations = length(held) > 0,
+                MCMCusePosteriorPredictiveSampler = length(held) == 0)
   found <- new.env()
   found$sizes <- list()
-  pruned <- prune(parse(text = code, keep.source = FALSE)[[1]], data, found)
+  pruned <- prune(in_nimbles_terms(parse(text = code, keep.source = FALSE)[[1]], found), data, found)
   code <- as.call(c(as.name("{"), flatten(pruned)))
   observed <- names(data) %in% found$stochastic
   sizes <- found$sizes[!vapply(found$sizes, anyNA, NA) & !names(found$sizes) %in% names(data)]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from melding.arrays import Array, Values
+from melding.errors import warn
 from melding.files.node_names import apply_links, assemble, nodes_of, parse
 from melding.model.density import Density, Packed
 from melding.model.part import Conditional, Length, part_of
@@ -51,6 +52,14 @@ class _NimblePart(ProgramPart):
     def _compile(self, held: list[str]) -> Any:
         code = bugs.for_nimble(self.source, self.path)
         arguments = code, self.data, self.initial, held, self.recorded
+        for function in self._call("nimble_check", code, self.data, self.initial):
+            warn(
+                "bugs-dialect",
+                f"{self.name} {function}",
+                f"{self.path}: the last argument of {function} was read as JAGS reads it, as a "
+                "precision or a rate. NIMBLE alone would read a scale. To say which you mean, "
+                "name the argument, as in pnorm(x, 0, sd = 2).",
+            )
         key = fingerprint(arguments)
         if key not in _compiled:
             with compiling():

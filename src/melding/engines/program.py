@@ -1,6 +1,7 @@
 """What the Stan, JAGS and NIMBLE submodels have in common."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,12 +10,14 @@ import numpy as np
 
 from melding.arrays import Array, Values
 from melding.errors import MeldingError
-from melding.files.node_names import Links, apply_links, check_links, variables_in
+from melding.files.node_names import Links, apply_links, check_links, element_names, variables_in
 from melding.files.tables import read_text
 from melding.model.marginal_forms import as_marginal
 from melding.model.marginals import Marginal
 from melding.model.part import Length, Model, Part
 from melding.model.supports import Real
+
+from . import bugs
 
 MOST_BYTES = 5 * 2**20
 
@@ -67,7 +70,7 @@ class ProgramPart(Part):
     def __init__(self, model: Program) -> None:
         super().__init__(model)
         self.path, self.source, self.links = model.path, model.source, model.links
-        self.data, self.initial = model.data, model.initial
+        self.initial = model.initial
         self.prior_marginal = model.prior_marginal
         self.recorded = variables_in(self.links | dict.fromkeys(model.monitor, ""))
 
@@ -77,6 +80,16 @@ class ProgramPart(Part):
 
     def draw(self, length: Length, rng: np.random.Generator, unit: int = 0) -> Values:
         return apply_links(self.run(length, engine_seed(rng)), self.links, self.name)
+
+    def unused_data(self) -> dict[str, Any]:
+        words = set(re.findall(r"[A-Za-z][\w.]*", self.text_that_reads_data()))
+        return {name: value for name, value in self.data.items() if name not in words}
+
+    def text_that_reads_data(self) -> str:
+        return bugs.model_only(self.source)
+
+    def node_names(self, shapes: Mapping[str, tuple[int, ...]]) -> Values:
+        return element_names(shapes, self.links, self.name)
 
     def run(self, length: Length, seed: int) -> Values:
         """One chain of the recorded variables, with the draw as first axis."""

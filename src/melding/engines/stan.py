@@ -19,6 +19,7 @@ import numpy as np
 
 from melding.arrays import Values
 from melding.errors import MeldingError, listed
+from melding.files.stan_output import STATISTICS, with_depth_flag
 from melding.files.tables import read_text
 from melding.model.part import Length, part_of
 from melding.runtime.fingerprint import fingerprint
@@ -59,14 +60,15 @@ class Stan(Program):
             raise MeldingError(f"backend must be one of {listed(BACKENDS)}; found {backend!r}")
         self.backend = backend
         self.source = _with_includes(self.source, self.path.parent)
-        for name, array in self.data.items():
+        self.data = data = dict(self.data)
+        for name, array in data.items():
             if np.isnan(array).any():
                 raise MeldingError(
                     f"'{name}' for '{self.name}' has missing values, which Stan data cannot"
                 )
             # Stan reads a whole number as a real, but not the other way round.
             if np.all((np.abs(array) < 2**31) & (array == np.round(array))):
-                self.data[name] = array.astype(np.int64)
+                data[name] = array.astype(np.int64)
 
 
 @part_of.register(Stan)
@@ -90,7 +92,13 @@ class _StanPart(ProgramPart):
             raise EngineError(
                 f"{self.path}: expected a variable {missing[0]}; found {listed(values)}"
             )
-        return {name: values[name] for name in self.recorded}
+        statistics = {name: values[name] for name in STATISTICS if name in values}
+        return {name: values[name] for name in self.recorded} | with_depth_flag(statistics)
+
+    def text_that_reads_data(self) -> str:
+        text = re.sub(r"//.*|/\*[\s\S]*?\*/", "", self.source)
+        block = re.search(r"(?:^|\})\s*data\s*\{([^}]*)", text)
+        return block[1] if block else ""
 
     def _guarded(self, work: Any, *arguments: Any) -> Any:
         try:
@@ -135,7 +143,8 @@ class _StanPart(ProgramPart):
                 output_dir=folder,
                 show_progress=False,
             )
-            return {name: np.array(draws) for name, draws in fit.stan_variables().items()}
+            statistics = {name: draws[:, 0] for name, draws in fit.method_variables().items()}
+            return {k: np.array(v) for k, v in (fit.stan_variables() | statistics).items()}
 
     def _pystan_model(self, seed: int = 1) -> Any:
         stan = importlib.import_module("stan")
@@ -157,7 +166,7 @@ class _StanPart(ProgramPart):
             name: np.moveaxis(fit[name], -1, 0).reshape(-1, *shape)
             for name, shape in zip(fit.param_names, fit.dims, strict=True)
             if all(shape)
-        }
+        } | {name: fit[name][0] for name in fit.sample_and_sampler_param_names}
 
 
 @functools.cache

@@ -1,136 +1,160 @@
-"""Files of draws: Stan CSV, CODA, ArviZ netCDF and plain tables."""
+"""Draws from wherever they are kept: Stan CSV, CODA, ArviZ, plain tables, frames and dicts."""
 
-import math
-import re
+import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
-from melding.arrays import Values
+from melding.arrays import Values, as_numbers, count_of
 from melding.errors import MeldingError, listed
 
+from . import coda, stan_output
+from .draw_columns import Wanted, is_wanted, tidy, unweighted
 from .netcdf import read_netcdf
-from .node_names import assemble
-from .tables import normalise, read_table, read_text
+from .node_names import Origins, assemble, origins_in
+from .stan_output import STATISTICS
+from .tables import Table, read_table
 
-_BOOKKEEPING = ("chain", "iteration", "iter", "draw")
+_TRUTHS = {"true": 1.0, "false": 0.0, "t": 1.0, "f": 0.0, "yes": 1.0, "no": 0.0}
 
 
-def read(paths: Sequence[Path]) -> Values:
-    """The draws in `paths`, end to end. A CODA index among them describes all the others."""
-    indices = [path for path in paths if _is_coda_index(path)]
-    if indices:
-        chains = [path for path in paths if path not in indices] or _coda_chains(indices[0])
-        parts = {path: _read_coda(indices[0], path) for path in chains}
+class Read(NamedTuple):
+    values: Values  # With Stan's statistics among them.
+    origins: Origins | None = None  # None unless the source names each element itself.
+
+
+def read(source: Any, wanted: Wanted, label: str) -> Read:
+    """Only `wanted` variables need be numbers."""
+    if isinstance(source, str | os.PathLike):
+        source = [source]
+    if isinstance(source, Sequence):
+        found = _read_files([Path(path) for path in source], wanted)
+    elif isinstance(source, xr.DataTree | xr.Dataset) or hasattr(source, "posterior"):
+        posterior = getattr(source, "posterior", source)
+        found = _from_arviz(posterior, getattr(source, "sample_stats", None), label)
     else:
-        parts = {path: _read_one(path) for path in paths}
+        try:
+            if isinstance(source, pd.DataFrame):
+                found = _from_frame(source, wanted, label)
+            else:
+                found = Read({str(name): as_numbers(draws) for name, draws in source.items()})
+        except MeldingError:
+            raise
+        except (AttributeError, TypeError, ValueError) as error:
+            raise MeldingError(f"the draws of {label} must be arrays of numbers; {error}") from None
+    counts = {len(draws) if draws.ndim else 0 for draws in found.values.values()}
+    if len(counts) != 1 or not min(counts):
+        raise MeldingError(
+            f"every variable of {label} needs the same number of draws, at least one; "
+            f"found {listed(sorted(counts))}"
+        )
+    values = stan_output.with_depth_flag(found.values)
+    if "diverging" in values and np.isin(values["diverging"], (0, 1)).all():  # ArviZ's name for it.
+        values["divergent__"] = values["diverging"]
+    return found._replace(values=unweighted(values, wanted, label))
+
+
+def _read_files(paths: Sequence[Path], wanted: Wanted) -> Read:
+    """The draws in `paths`, end to end. A CODA index among them describes all the others."""
+    if any(map(coda.is_index, paths)):
+        index, chains = coda.files_among(paths)
+        parts = {path: _assembled(coda.read_chain(index, path)) for path in chains}
+    else:
+        parts = {path: _read_file(path, wanted) for path in paths}
     if not parts:
         raise MeldingError("expected at least one file of draws; found none")
-    first, *_ = shapes = [{k: v.shape[1:] for k, v in part.items()} for part in parts.values()]
+    first, *_ = shapes = [
+        {name: draws.shape[1:] for name, draws in part.values.items() if name not in STATISTICS}
+        for part in parts.values()
+    ]
     for path, found in zip(parts, shapes, strict=True):
         if found != first:
             raise MeldingError(
                 f"{path}: expected the variables of {next(iter(parts))} ({listed(first)}), with "
                 f"the same shapes; found {listed(found)}"
             )
-    return {name: np.concatenate([part[name] for part in parts.values()]) for name in first}
+    one, *_ = every = list(parts.values())
+    names = [name for name in one.values if all(name in part.values for part in every)]
+    return one._replace(values={k: np.concatenate([p.values[k] for p in every]) for k in names})
 
 
-def _read_one(path: Path) -> Values:
+def _read_file(path: Path, wanted: Wanted) -> Read:
     if path.suffix.lower() in (".nc", ".nc4", ".netcdf", ".h5"):
         groups = read_netcdf(path)
-        return from_arviz(groups.get("/posterior", groups["/"]), str(path))
+        return _from_arviz(
+            groups.get("/posterior", groups["/"]), groups.get("/sample_stats"), str(path)
+        )
     table = read_table(path)
     if not table.header:
         raise MeldingError(f"{path}, line {table.lines[0]}: expected column names; found numbers")
-    names = [name for name in table.header if not name.endswith("__")]
-    columns = {name: table.numbers(table.header.index(name), missing=True) for name in names}
-    if len(columns) < len(names):
-        raise MeldingError(f"{path}: expected distinct column names; found {listed(names)}")
-    if "lp__" in table.header:
-        warmup = _stan_warmup_rows(path, table.comments, table.lines)
-        columns = {name: column[warmup:] for name, column in columns.items()}
-    return assemble(in_chain_order(columns).items(), dotted="lp__" in table.header)
+    if len(set(labels := stan_output.labels_of(table))) < len(labels):
+        raise MeldingError(f"{path}: expected distinct column names; found {listed(labels)}")
+    warmup = stan_output.warmup_rows(table)
+    columns = {label: _column(table, i, label, wanted) for i, label in enumerate(labels)}
+    frame = tidy(pd.DataFrame(columns)[warmup:], wanted, str(path))
+    found = _assembled(frame[[k for k in frame if k in STATISTICS or not k.endswith("__")]])
+    settings = stan_output.settings_of(table)
+    most = settings.get("max_depth") or settings.get("max_treedepth")
+    return found._replace(
+        values=stan_output.with_depth_flag(found.values, int(most) if most else None)
+    )
 
 
-def _stan_warmup_rows(path: Path, comments: dict[int, str], lines: list[int]) -> int:
-    """How many of the rows are warm-up, after checking that none is missing."""
-    settings = dict(re.findall(r"(\w+)\s*=\s*(\w+)", "\n".join(comments.values())))
-    if "num_samples" in settings:
-        warmup, samples = int(settings.get("num_warmup", 0)), int(settings["num_samples"])
-    elif "iter" in settings:  # As RStan writes it.
-        warmup = int(settings.get("warmup", 0))
-        samples = int(settings["iter"]) - warmup
-    else:
-        return 0
-    thin = int(settings.get("thin", 1))
-    saved = settings.get("save_warmup", "0").lower() in ("1", "true")
-    skipped = math.ceil(warmup / thin) if saved else 0
-    expected = skipped + math.ceil(samples / thin)
-    if len(lines) != expected:
-        raise MeldingError(
-            f"{path}, line {lines[-1]}: its settings promise {expected} rows of draws; found "
-            f"{len(lines)}, so the file is truncated or was edited"
-        )
-    return skipped
+def _column(table: Table, position: int, label: str, wanted: Wanted) -> Any:
+    """Numbers if it can be read so. Otherwise text, unless it is needed or is damaged numbers."""
+    try:
+        return table.numbers(position, missing=True)
+    except MeldingError:
+        cells = pd.Series(table.text(position), dtype=object)
+        if cells.str.lower().isin(_TRUTHS).all():
+            return cells.str.lower().map(_TRUTHS).astype(float)
+        numeric = cells.str.fullmatch(r"[-+−\d.,eE]+").mean() > 0.5
+        if is_wanted(label, wanted) and (wanted or numeric):
+            raise
+        return cells
 
 
-def in_chain_order(columns: Values) -> Values:
-    """Sort rows by the chain and iteration columns, if there are any, and drop those."""
-    keys = {normalise(name).strip("_"): name for name in columns}
-    found = [keys[key] for key in _BOOKKEEPING if key in keys]
-    if not found:
-        return columns
-    order = np.lexsort([columns[name] for name in reversed(found)])
-    return {name: column[order] for name, column in columns.items() if name not in found}
+def _from_frame(frame: pd.DataFrame, wanted: Wanted, source: str) -> Read:
+    if frame.index.nlevels > 1 and all(name and name not in frame for name in frame.index.names):
+        frame = frame.reset_index()  # As xarray lays out chains, draws and elements.
+    columns: dict[str, Any] = {}
+    for label, column in frame.items():
+        try:
+            columns[str(label)] = column.to_numpy(float, na_value=np.nan)
+        except (TypeError, ValueError):
+            if is_wanted(str(label), wanted) and (
+                wanted or pd.to_numeric(column, "coerce").notna().mean() > 0.5
+            ):
+                raise
+            columns[str(label)] = column.to_numpy(object)
+    if len(columns) < frame.shape[1]:
+        raise MeldingError(f"{source}: expected distinct column names; found {listed(frame)}")
+    return _assembled(tidy(pd.DataFrame(columns), wanted, source))
 
 
-def from_arviz(source: Any, label: str) -> Values:
-    posterior = getattr(source, "posterior", source)
-    values = {}
-    for name, variable in posterior.data_vars.items():
-        if {"chain", "draw"} <= set(variable.dims):
-            draws = variable.transpose("chain", "draw", ...).values
-            values[str(name)] = draws.reshape(-1, *draws.shape[2:])
-    if not values:
+def _assembled(frame: pd.DataFrame) -> Read:
+    columns = ((label, frame[label].to_numpy(float)) for label in frame)
+    return Read(assemble(columns), origins_in(frame.columns))
+
+
+def _from_arviz(posterior: Any, statistics: Any, label: str) -> Read:
+    def end_to_end(group: Any) -> Values:
+        return {
+            str(name): np.concatenate(variable.transpose("chain", "draw", ...).values)
+            for name, variable in group.data_vars.items()
+            if {"chain", "draw"} <= set(variable.dims)
+        }
+
+    if not (values := end_to_end(posterior)):
         raise MeldingError(
             f"{label}: expected variables with chain and draw dimensions; found none"
         )
-    return values
-
-
-def _is_coda_index(path: Path) -> bool:
-    if not (path.suffix.lower() == ".ind" or "index" in path.name.lower()):
-        return False
-    lines = read_text(path).strip().splitlines()
-    return bool(lines) and all(re.fullmatch(r"\S+\s+\d+\s+\d+", line.strip()) for line in lines)
-
-
-def _coda_chains(index: Path) -> list[Path]:
-    """JAGS and OpenBUGS write CODAindex.txt with CODAchain1.txt; classic BUGS, x.ind with x.out."""
-    stem = re.escape(re.split("index", index.stem, flags=re.IGNORECASE)[0])
-    pattern = re.compile(rf"{stem}(chain)?\d*\.(txt|out)", re.IGNORECASE)
-    found = [path for path in index.parent.iterdir() if pattern.fullmatch(path.name)]
-    if not found:
-        raise MeldingError(f"{index}: expected CODA chain files beside this index; found none")
-    return sorted(found, key=lambda path: (len(path.name), path.name))
-
-
-def _read_coda(index: Path, chain: Path) -> Values:
-    table = read_table(chain)
-    if table.width != 2:
-        raise MeldingError(f"{chain}: expected an iteration and a value on each line")
-    column, columns = table.numbers(1, missing=True), []
-    for line in read_text(index).strip().splitlines():
-        name, first, last = line.split()
-        if int(last) > len(column):
-            raise MeldingError(
-                f"{chain}, line {table.lines[-1]}: {index.name} expects {last} rows; found "
-                f"{len(column)}, so the file is truncated"
-            )
-        columns.append((name, column[int(first) - 1 : int(last)]))
-    if len({len(values) for _, values in columns}) > 1:
-        raise MeldingError(f"{index}: expected every node to have the same number of draws")
-    return assemble(columns)
+    found, count = {} if statistics is None else end_to_end(statistics), count_of(values)
+    return Read(
+        values
+        | {k: found[v] for k, v in STATISTICS.items() if np.shape(found.get(v, 0)) == (count,)}
+    )

@@ -28,6 +28,13 @@ _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|inf|infinity)"
 _MAY_GROUP = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 # A row may start with an id such as #12, or a spreadsheet's error, and must not vanish unseen.
 _COMMENT = re.compile(r'[ \t"]*#(?!\d|N/A|[A-Z/0]+[!?])')
+_UNIT = re.compile(
+    r"|\(.*\)|\[.*\]|<.*>|\w+(/\w+)+|[-–%#]|n|no\.?|numbers?|counts?|units?|none|id"
+    r"|birds|individuals|pairs"
+    r"|years?|yr|days?|d|hours?|h|min|s|[mdc]?l|lit(re|er)s?|[mk]?g|[mck]?m"
+    r"|mm ?hg|kpa|log|logit|ratio",
+    re.IGNORECASE,
+)
 _ROW_NAMES = ("", "unnamed_0", "row_names", "rownames")
 
 
@@ -44,6 +51,7 @@ class Table:
     lines: list[int]
     comments: dict[int, str]
     delimiter: str
+    above: list[list[str]]  # Every row before the numbers: any title, the header and its units.
 
     @property
     def width(self) -> int:
@@ -153,7 +161,12 @@ def read_table(path: Path, columns: Sequence[str] = (), most_bytes: int = MOST_B
     first = _first_data_row(path, list(cells.values()), columns)
     if first == len(lines):
         raise MeldingError(f"{path}: expected rows of numbers; found none")
-    header = cells[lines[first - 1]] if first else []
+    above = [cells[n] for n in lines[:first]]
+    # A title does not fill a row, so a full one with units under it is the header.
+    has_units = first > 1 and _are_units(above[-1]) and _fills(above[-2], above[-1])
+    if columns:
+        has_units = not any(_same(cell, name) for cell in above[-1] for name in columns)
+    header = above[-1 - has_units] if above else []
     lines = lines[first:]
     rows = [cells[n] for n in lines]
 
@@ -164,7 +177,7 @@ def read_table(path: Path, columns: Sequence[str] = (), most_bytes: int = MOST_B
         usual = Counter(map(len, rows)).most_common(1)[0][0]
     if len(header) == usual - 1 and header and _are_row_names(rows):
         header = ["", *header]
-    table = Table(path, header, rows, lines, comments, delimiter)
+    table = Table(path, header, rows, lines, comments, delimiter, above)
     expected = len(header) if columns else usual
     for position, row in enumerate(rows):
         if len(row) != expected:
@@ -216,7 +229,8 @@ def _first_data_row(path: Path, rows: list[list[str]], columns: Sequence[str]) -
     if columns:
         for position, row in enumerate(rows):
             if any(_same(cell, name) for cell in row for name in columns):
-                return position + 1
+                following = rows[position + 1 : position + 2]
+                return position + 1 + any(map(_are_units, following))
         found = listed(rows[0]) if rows else "an empty file"
         raise MeldingError(f"{path}: expected a header with {listed(columns)}; found {found}")
 
@@ -228,12 +242,27 @@ def _first_data_row(path: Path, rows: list[list[str]], columns: Sequence[str]) -
             mistyped
             or numbers > len(filled) / 2
             or (numbers > 0 and len(filled) == len(rows[-1]) == 2)
+            or (numbers > 0 and _kinds(row) == _kinds(rows[-1]))  # Beside columns of text.
         )
 
     first = next((i for i, row in enumerate(rows) if is_data(row)), len(rows))
     # A row of numbers that leaves the corner empty is a header of years or positions.
     corner = first < len(rows) - 1 and not rows[first][0] and all(r[0] for r in rows[first + 1 :])
     return first + corner
+
+
+def _fills(row: list[str], below: list[str]) -> bool:
+    return len(row) == len(below) > 1 and all(row[1:]) and not _are_units(row)
+
+
+def _kinds(row: list[str]) -> list[bool]:
+    return [bool(_NUMBER.fullmatch(cell)) for cell in row]
+
+
+def _are_units(row: list[str]) -> bool:
+    """Whether a row under a header gives units: in brackets, or mostly words that are units."""
+    units = sum(bool(_UNIT.fullmatch(cell)) for cell in row)
+    return not any(_kinds(row)) and (units == len(row) or (len(row) > 2 and units > len(row) / 2))
 
 
 def _are_row_names(rows: list[list[str]]) -> bool:

@@ -21,6 +21,8 @@ from .compiled import WHOLE, call, lean_loop, loop
 
 COORDINATES, METROPOLIS, HAMILTONIAN = 0, 1, 2
 TAIL = 7.0  # Degrees of freedom of the independent proposal.
+ROUGH = 4  # So many walks mean that the normal fits poorly. Every other one is then a single step.
+SHORTEST = 0.003  # Of those steps, as a share of the longest.
 MOST_LEAPFROGS = 100
 LONGEST_LOG_STEP = 2.0  # A bounded parameter moves on a log scale, where more invites overflow.
 DIVERGED = 1000.0  # Kinetic energy beyond any that a stable trajectory reaches.
@@ -36,6 +38,7 @@ class Kernel(NamedTuple):
     inverse: Array
     steps: Array  # One for each coordinate; later moves use the first alone.
     jumps: Array  # Independent proposals accepted, and made.
+    divergences: Array  # HMC trajectories that blew up after warm-up, and were made.
     walks: int  # Random-walk proposals in a sweep.
     adapting: bool
 
@@ -52,7 +55,8 @@ class Noise(NamedTuple):
 def first_kernel(bounds: Array, gradient_slots: Array) -> Kernel:
     size = bounds.shape[1]
     fitted = np.zeros(size), np.eye(size), np.eye(size), np.eye(size)
-    return Kernel(COORDINATES, bounds, gradient_slots, *fitted, np.ones(size), np.zeros(2), 0, True)
+    counts = np.zeros(2), np.zeros(2)
+    return Kernel(COORDINATES, bounds, gradient_slots, *fitted, np.ones(size), *counts, 0, True)
 
 
 def is_travelling(kernel: Kernel, points: Array) -> bool:
@@ -104,7 +108,18 @@ def draw_noise(kernel: Kernel, draws: Array, rng: np.random.Generator) -> Noise:
         moves[:, 0] *= np.sqrt(TAIL / rng.chisquare(TAIL, (count, 1)))
         radii = np.square(moves[:, 0]).sum(axis=1)
         moves = (moves.reshape(-1, size) @ kernel.transpose).reshape(moves.shape)
+        if kernel.walks >= ROUGH:
+            moves[:, 2::2] = _single_steps(kernel, moves[:, 2::2].shape[:2], rng)
     return Noise(moves, uniforms, radii, kernel.adapting * (draws + 4.0) ** -0.6)
+
+
+def _single_steps(kernel: Kernel, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    """Steps in one coordinate each, of very varied lengths, which reach the neck of a funnel."""
+    size = len(kernel.centre)
+    which = rng.integers(size, size=shape)
+    lengths = 2.4 / np.linalg.norm(kernel.inverse, axis=0)[which] * rng.standard_normal(shape)
+    lengths *= np.where(rng.random(shape) < 0.5, 1, SHORTEST ** rng.random(shape))
+    return np.eye(size)[which] * lengths[..., None]
 
 
 @loop
@@ -129,6 +144,7 @@ def update_own(
         log_ratio = _trajectory(gradient, x, proposal, moves[0], kernel, uniforms[1], uniforms[2])
         now, chance = _accept(target, x, z, proposal, bounds, now, log_ratio, uniforms[0])
         steps[0] *= math.exp(gain * (chance - 0.82))
+        kernel.divergences[1] += not kernel.adapting
     else:
         here = vectors.squared_distance(z, kernel.centre, kernel.inverse)
         log_ratio = (TAIL + z.size) / 2 * math.log((TAIL + noise.jump_radii[sweep]) / (TAIL + here))
@@ -138,9 +154,10 @@ def update_own(
             kernel.jumps[0] += chance
             kernel.jumps[1] += 1
         for walk in range(1, len(moves)):
-            vectors.step_from(proposal, z, steps[0], moves[walk])
+            single = kernel.walks >= ROUGH and walk % 2 == 0
+            vectors.step_from(proposal, z, 1.0 if single else steps[0], moves[walk])
             now, chance = _accept(target, x, z, proposal, bounds, now, 0.0, uniforms[walk])
-            if kernel.adapting:
+            if kernel.adapting and not single:
                 steps[0] *= math.exp(gain * (chance - 0.23 - 0.21 / z.size))
     return now - constrain(z, bounds, x)
 
@@ -182,6 +199,7 @@ def _trajectory(
         vectors.add_product(momentum, kick, slope, kernel.factor)
         after = vectors.dot(momentum, momentum) / 2
         if not after < DIVERGED + 10 * z.size:
+            kernel.divergences[0] += after > 0 and not kernel.adapting  # A NaN is not counted.
             return -np.inf
         if leap < leaps:
             vectors.add_product(z, step, momentum, kernel.transpose)

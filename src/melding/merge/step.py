@@ -6,24 +6,20 @@ the submodel's other parameters with a kernel. With neither side it is ordinary 
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
-from scipy.special import logsumexp
 
-from melding.arrays import Array, Values
-from melding.errors import MeldingError
+from melding.arrays import Array, Values, evenly
 from melding.model.density import Term
-from melding.model.part import Conditional, Length, Part
-from melding.model.supports import Layout, constrain, support_of
+from melding.model.part import Length, Part
 
-from . import compiled, kernels, offers, sweep
-from .evaluate import not_a_number
-from .records import SIDES, Stage, Stored, Usage
+from . import scouts, slips
+from .records import Stage, Stored, Usage
+from .state import State
+from .undefined import check_failures
 
-STARTS = 300  # Attempts to find a point of positive density.
-EXTRA_WINDOWS = 8  # The first window repeats until the chain has reached its target.
-PROBED_STATES, PROBED_DRAWS = 4, 500
-BLOCK = 100_000  # About this many random numbers are drawn at a time.
+CHECKED_STATES = 64
 
 
 def merge(
@@ -34,186 +30,60 @@ def merge(
     rng: np.random.Generator,
 ) -> Stage:
     """One chain of `model`'s density times `terms`, with `stored` draws as proposals."""
+    return finish(warmed_up(model, terms, stored, length, rng), length)
+
+
+def warmed_up(
+    model: Part,
+    terms: Sequence[Term],
+    stored: Mapping[str, Stored],
+    length: Length,
+    rng: np.random.Generator,
+) -> State:
     given = {name: draws for side in stored.values() for name, draws in side.values.items()}
-    state = _State(model.name, model.conditional(given, rng), terms, stored, rng)
-    try:
+    state = State(model.name, model.conditional(given, rng), terms, stored, rng)
+    state.start()
+    first = state.x.copy()
+    state.warm_up(length)
+    state.place()
+    if (current := state.target.current(np.array([first, state.x]))) is not state.target:
+        state = State(model.name, state.model, terms, stored, rng)
+        state.target = replace(current, gradient=current.gradient or state.target.gradient)
         state.start()
         state.warm_up(length)
-        points, indices = state.run(length.draws, length.thin)
-        values = state.own.constrain(points)[0]
-        stage = Stage(values)
-        links: Values = {}
-        for key, side in stored.items():
-            index = indices[key] if side.units else indices[key][:, 0]
-            acceptance = state.sides[key].accepted.mean() / (length.draws * length.thin)
-            stage.sides[key] = Usage(side.size, index, acceptance, np.ones((1, 1)))
-            if state.model.derived:
-                links |= {name: take(draws, index) for name, draws in side.values.items()}
-        for key, weights in state.implied_weights(points, indices).items():
-            stage.sides[key].weights = weights
-    except FloatingPointError:
-        point = {name: rows[0] for name, rows in state.layout.unpack(state.x[None]).items()}
-        raise not_a_number(state.densities, point) from None
+        state.place()
+    slips.check_repeatable(state.target, state.x, model.name)
+    if state.model.unit_log_density and state.target.by_unit:
+        slips.check_unit_density(state.target, state.x, state.sides.values())
+    return state
+
+
+def finish(state: State, length: Length) -> Stage:
+    """Make the draws, and then look for what they may have missed."""
+    for offered in state.sides.values():
+        offered.accepted[:] = 0
+    points, indices = state.run(length.draws, length.thin)
+    values = state.own.constrain(points)[0]
+    links: Values = {}
+    stage = Stage(values)
+    for key, side in state.stored.items():
+        index = indices[key] if side.units else indices[key][:, 0]
+        acceptance = state.sides[key].accepted.mean() / (length.draws * length.thin)
+        stage.sides[key] = Usage(side.size, index, acceptance, np.ones((1, 1)))
+        if state.model.derived:
+            links |= {name: take(draws, index) for name, draws in side.values.items()}
     values |= state.model.derive(values | links, length.draws)
     values |= state.model.history(length) if state.model.history else {}
+
+    for key, weights in state.implied_weights(points, indices).items():
+        stage.sides[key].weights = weights
+    rows = evenly(length.draws, CHECKED_STATES)
+    check_failures(state.target, np.array([state.return_to(points, indices, r) for r in rows]))
+    slips.check_divergences(state.kernel, state.name)
+    scouts.explore(state, points, indices)
     return stage
 
 
 def take(draws: Array, index: Array) -> Array:
     """Stored draws by index. An index with two axes picks a draw for each unit."""
     return draws[index] if index.ndim == 1 else draws[index, np.arange(index.shape[1])]
-
-
-class _State:
-    """One Markov chain in progress. `x` holds the own parameters, then the stored ones."""
-
-    def __init__(
-        self,
-        name: str,
-        model: Conditional,
-        terms: Sequence[Term],
-        stored: Mapping[str, Stored],
-        rng: np.random.Generator,
-    ) -> None:
-        self.name, self.model, self.rng = name, model, rng
-        given = {key: draws for side in stored.values() for key, draws in side.values.items()}
-        self.own = Layout({k: s for k, s in model.parameters.items() if k not in given})
-
-        looped = [t for t in terms if not any(offers.weighs(t, side) for side in stored.values())]
-        read = set(model.parameters).union(*(term.density.variables for term in looped))
-        links = {k: model.parameters.get(k) or support_of(given[k]) for k in given if k in read}
-        self.layout = Layout(self.own.supports | links)
-        self.sides = dict.fromkeys(SIDES, offers.no_side()) | {
-            key: offers.lay_out(side, name, self.layout, terms, rng) for key, side in stored.items()
-        }
-
-        whole, by_unit = [Term(1, model.log_density), *looped], []
-        if any(side.units for side in stored.values()):
-            by_unit = [Term(1, model.unit_log_density or model.log_density), *looped]
-            if all(side.units or side.size == 1 for side in stored.values()):
-                # Only the kernel sees the whole target now, and to it these are constants.
-                moved = set(self.own.supports)
-                whole[1:] = [term for term in looped if moved & set(term.density.variables)]
-        self.densities = [term.density for term in whole + by_unit]
-        self.target = compiled.flatten(self.layout, whole, by_unit)
-
-        slots = model.gradient_slots(self.own)
-        gradient = model.gradient if slots.size else None
-        self.gradient = compiled.flatten_gradient(self.layout, gradient, self.target)
-        self.kernel = kernels.first_kernel(self.own.bounds, slots)
-        self.x, self.z = np.zeros(self.layout.size), np.zeros(self.own.size)
-
-    def _place(self) -> float:
-        """Fill `x` from the state, and return the log Jacobian."""
-        for side in self.sides.values():
-            self.x[side.slots] = side.draws[np.arange(len(side.current)), side.current, :-1]
-        return constrain(self.z, self.own.bounds, self.x)
-
-    def start(self) -> None:
-        for attempt in range(STARTS):
-            # Stay near the origin at first, then look further and further out.
-            reach = 2 * 1.03 ** max(0, attempt - 100)
-            self.z[:] = self.rng.uniform(-reach, reach, self.z.size)
-            for name, value in self.model.initial.items():
-                if name in self.own.slots and attempt < STARTS / 2:
-                    one = Layout({name: self.own.supports[name]})
-                    row = np.broadcast_to(value, one.supports[name].shape).reshape(1, -1)
-                    self.z[self.own.slots[name]] = one.unconstrain(row)[0]
-            if self._place() == -np.inf:
-                continue
-            with np.errstate(all="ignore"):
-                now = compiled.call(self.target, self.x, compiled.WHOLE)
-                if np.ndim(now):
-                    raise MeldingError(f"the densities of '{self.name}' must return one number")
-                if now == -np.inf:
-                    left, right = self._with_offers(1)
-                    now = sweep.update_links(self.target, self.x, now, left, right, 0)
-            if now > -np.inf:
-                return
-        raise MeldingError(
-            f"the density of '{self.name}' was zero at each of {STARTS} starting points; "
-            "give `initial` values, or check the bounds and the data"
-        )
-
-    def warm_up(self, length: Length) -> None:
-        for share in (0.15, 0.1, 0.2, 0.4):
-            for _ in range(EXTRA_WINDOWS):
-                points, _indices = self.run(max(20, round(share * length.warmup)), length.thin)
-                if not kernels.is_travelling(self.kernel, points):
-                    break
-            if not np.all(np.abs(points) < 1e50):
-                raise MeldingError(
-                    f"the sampler for '{self.name}' ran off to infinity, so its stage is "
-                    "improper; give every parameter a proper prior, and use split='subposterior'"
-                )
-            if not self.model.update:
-                self.kernel = kernels.refit(self.kernel, points)
-        self._favour_likely_draws(length)
-        self.run(max(20, round(0.15 * length.warmup)), length.thin)
-        self.kernel = self.kernel._replace(adapting=False)
-        for side in self.sides.values():
-            side.accepted[:] = 0
-
-    def _favour_likely_draws(self, length: Length) -> None:
-        """One unit has little say in the rest, so its weights here are a fair guide anywhere."""
-        for key, side in self.sides.items():
-            stored = side.draws.shape[1]
-            affordable = stored <= 2 * length.draws * length.thin and not self.model.update
-            if side.by_unit and affordable:
-                self.sides[key] = offers.favouring(side, self._probe(side, np.arange(stored)))
-
-    def _probe(self, side: offers.Side, draws: Array) -> Array:
-        logs = np.empty((len(side.current), len(draws)))
-        compiled.run(sweep.probe, [self.target], self.x, side, draws, logs)
-        return logs + offers.log_favour(side, draws)
-
-    def _with_offers(self, sweeps: int) -> list[offers.Side]:
-        return [offers.with_offers(side, sweeps, self.rng) for side in self.sides.values()]
-
-    def run(self, count: int, thin: int) -> tuple[Array, dict[str, Array]]:
-        """Make `count` draws, and return the own parameters and both sides' indices."""
-        points = np.empty((count, self.z.size))
-        indices = {k: np.empty((count, len(s.current)), np.int32) for k, s in self.sides.items()}
-        units = sum(len(side.current) for side in self.sides.values())
-        block = max(1, BLOCK // (1 + units + self.z.size * (1 + self.kernel.walks)))
-        for first in range(0, count * thin, block):
-            draws, turns = np.divmod(np.arange(first, min(first + block, count * thin)), thin)
-            kept = turns == thin - 1
-            own, *chosen = self._sweep(draws)
-            points[draws[kept]] = own[kept]
-            for index, taken in zip(indices.values(), chosen, strict=True):
-                index[draws[kept]] = taken[kept]
-        return points, indices
-
-    def _sweep(self, draws: Array) -> tuple[Array, Array, Array]:
-        """One block of sweeps, and the state after each."""
-        left, right = self._with_offers(len(draws))
-        points = np.tile(self.z, (len(draws), 1))
-        if self.model.update:
-            update = compiled.flatten(self.layout, [Term(1, self.model.update)])
-            sweep.sweeps_with_engine(self.target, update, self.x, left, right)
-        else:
-            noise = kernels.draw_noise(self.kernel, draws, self.rng)
-            state = self.x, self.z, self.kernel, noise, left, right
-            compiled.run(sweep.sweeps, (self.target, self.gradient), *state, points)
-        return points, left.offers, right.offers
-
-    def implied_weights(self, points: Array, indices: Mapping[str, Array]) -> dict[str, Array]:
-        """Each side's weights given all else, averaged over a few states of the chain."""
-        weights: dict[str, list[Array]] = {}
-        # An engine holds the rest of the state itself, so only the last one is to be had.
-        states = 1 if self.model.update else PROBED_STATES
-        for row in np.linspace(len(points) - 1, 0, states).astype(int):
-            self.z[:] = points[row]
-            for key, side in self.sides.items():
-                side.current[:] = indices[key][row]
-            self._place()
-            for key, side in self.sides.items():
-                if (stored := side.draws.shape[1]) > 1:
-                    count = min(stored, PROBED_DRAWS, max(100, len(points) // 8))
-                    draws = np.linspace(0, stored - 1, count).astype(np.int64)
-                    logs = np.maximum(self._probe(side, draws), -1e300)
-                    scale = logsumexp(logs, axis=1, keepdims=True)
-                    share = np.where(scale > -1e299, np.exp(logs - scale), draws == 0)
-                    weights.setdefault(key, []).append(count * share)
-        return {key: np.mean(parts, axis=0) for key, parts in weights.items()}

@@ -101,3 +101,11 @@ def probe(target: Any, x: Array, side: Any, draws: Array, out: Array) -> None:
                     value = call(target, x, part)
                 out[unit, column] += value
         place(side, unit, side.current[unit], x)
+
+
+@loop
+def sweep_each(target: Any, gradient: Any, xs: Array, zs: Array, kernel: Any, noise: Any) -> None:
+    """One move of the same kind for each of many particles."""
+    for row in range(len(xs)):
+        now = call(target, xs[row], WHOLE)
+        update_own(target, gradient, xs[row], zs[row], now, kernel, noise, row)

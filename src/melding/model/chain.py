@@ -1,14 +1,16 @@
 """Submodels in a row, each sharing a link with the next."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations, pairwise
 
 import numpy as np
 
+from melding.arrays import Array
 from melding.errors import MeldingError, listed
 
+from .marginals import Marginal
 from .part import Model, part_of
-from .supports import Real
+from .supports import Real, support_of
 
 
 class Chain:
@@ -60,9 +62,19 @@ class BoundChain:
     def names(self, links: Iterable[int]) -> list[str]:
         return [name for j in links for name in self.links[j]]
 
-    def supports(self, names: Sequence[str]) -> dict[str, Real]:
-        """For each link variable, the widest support that a submodel declares."""
-        return {name: _widest([m.supports.get(name) for m in self.parts]) for name in names}
+    def supports(self, names: Sequence[str], draws: Mapping[str, Array] = {}) -> dict[str, Real]:
+        """For each link variable, the widest support that is declared, or else its draws'."""
+        return {
+            name: _widest([m.supports.get(name) for m in self.parts], draws.get(name))
+            for name in names
+        }
+
+    def marginal(self, position: int) -> Marginal | None:
+        """One submodel's prior for its links, if that was given."""
+        marginal = self.parts[position].marginal
+        for part in self.parts[max(position - 1, 0) : position + 2] if marginal else ():
+            marginal = marginal and marginal.within({k: s for k, s in part.supports.items() if s})
+        return marginal
 
     def position(self, name: object) -> int:
         names = [part.name for part in self.parts]
@@ -71,8 +83,10 @@ class BoundChain:
         return names.index(str(name))
 
 
-def _widest(supports: Sequence[Real | None]) -> Real:
-    known = [support for support in supports if support] or [Real()]
+def _widest(supports: Sequence[Real | None], draws: Array | None) -> Real:
+    known = [support for support in supports if support] or [
+        Real() if draws is None else support_of(draws)
+    ]
     lower = np.minimum(known[0].lower, known[-1].lower)
     upper = np.maximum(known[0].upper, known[-1].upper)
     return type(known[0])(known[0].shape, lower=lower, upper=upper)

@@ -1,13 +1,14 @@
 """A user's function, tied by its argument names to variables and data."""
 
 import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from melding.errors import MeldingError, listed
+from melding.runtime.stale import Rebuild, thawed
 
 
 class Constant(NamedTuple):
@@ -87,6 +88,23 @@ class Density:
 
         return replace(self, arguments={k: rename(a) for k, a in self.arguments.items()})
 
+    def rebuilt(self, rebuild: Rebuild) -> "Density":
+        return replace(self, function=rebuild(self.function))
+
+    def thawed(self, points: Sequence[Mapping[str, Any]]) -> "Density":
+        """Itself, or a fresh compilation if numba has frozen a value that matters at `points`."""
+
+        def trial(function: Callable[..., Any]) -> list[Any]:
+            return [replace(self, function=function)(point) for point in points]
+
+        return replace(self, function=thawed(self.function, trial, self.label))
+
+    def where(self, point: Mapping[str, Any]) -> str:
+        """The values of its variables, for a message."""
+        with np.printoptions(precision=4, threshold=6):
+            parts = (np.array2string(np.asarray(point[name])) for name in self.variables)
+            return ", ".join(map("{}={}".format, self.variables, parts))
+
     def keywords(self, values: Mapping[str, Any], unit: int = 0, axes: int = 0) -> dict[str, Any]:
         """The function's arguments, from variables that have `axes` leading axes of draws."""
 
@@ -117,3 +135,14 @@ class Term(NamedTuple):
         """The log of the factor. A density of zero stays zero, whatever the exponent."""
         with np.errstate(invalid="ignore"):
             return np.where(log_densities == -np.inf, -np.inf, self.exponent * log_densities)
+
+
+def unread(data: Mapping[str, Any], *functions: Any) -> dict[str, Any]:
+    """The data that none of `functions` names. Lists and dicts of functions are looked into."""
+    for function in functions:
+        if isinstance(function, Mapping | list | tuple):
+            data = unread(data, *(function.values() if isinstance(function, Mapping) else function))
+        elif callable(function) and not hasattr(function, "rvs"):
+            named = inspect.signature(getattr(function, "py_func", function)).parameters
+            data = {name: value for name, value in data.items() if name not in named}
+    return dict(data)

@@ -1,40 +1,43 @@
 """A prior marginal estimated from prior draws, for links whose prior has no formula."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
-from melding.arrays import Array, Values
+from melding.arrays import Values, as_numbers, evenly
 from melding.errors import MeldingError, listed
 
-from .density import Constant, Density, Packed
+from .density import Density
 from .marginals import Marginal, Supports
-from .supports import Integer, Layout, Real, support_of
+from .smoothing import SmoothDensity, smooth
+from .supports import Integer, Real, support_of
 
 FEWEST_DRAWS = 100
+MOST_ELEMENTS = 6
 # Warn when more than TOO_MANY of the melded draws lie where only this share of prior draws do.
 OUTSKIRTS, TOO_MANY = 0.01, 0.1
+WORST_SHIFT = 0.15  # Posterior sds by which another estimate from the same draws may move the meld.
 
 
 class EstimatedMarginal:
     """A kernel density estimate of the links' prior.
 
-    The estimate is made on the unconstrained scale, so it puts no mass outside the bounds.
-    The kernels' centres are drawn in a little, so that smoothing adds no variance. One
-    evaluation costs time in proportion to the number of draws; a few thousand usually serve.
+    It puts no mass outside the links' bounds, and adapts to heavy tails. It serves for up to six
+    continuous elements, within the range of the draws. `sample` checks it on held-out draws,
+    and warns if it fails or if its error would move the meld. One evaluation costs time in
+    proportion to the number of draws; a few thousand usually serve.
 
     Args:
         draws: Prior draws of each continuous link, with the draw as first axis.
-        supports: The support of each link that is bounded.
+        supports: The support of each link that is bounded, if no submodel declares it.
     """
 
     def __init__(
         self, draws: Mapping[str, ArrayLike], supports: Mapping[str, Real] | None = None
     ) -> None:
-        self._draws = {name: np.asarray(values) for name, values in draws.items()}
+        self._draws = {name: as_numbers(values) for name, values in draws.items()}
         if unknown := set(supports or {}) - set(draws):
             raise MeldingError(f"there are no prior draws of {listed(sorted(unknown))}")
         self._supports = {k: support_of(v) for k, v in self._draws.items()} | dict(supports or {})
@@ -53,83 +56,66 @@ class EstimatedMarginal:
                 raise MeldingError(f"the prior draws of '{name}' must lie inside its support")
 
 
+@dataclass
 class KernelEstimate(Marginal):
-    estimated = True
+    draws: Values
+    supports: Supports
 
-    def __init__(self, given: EstimatedMarginal) -> None:
-        self._draws, self._supports = given._draws, given._supports
+    @classmethod
+    def of(cls, given: EstimatedMarginal, supports: Supports) -> Marginal:
+        return cls(given._draws, given._supports).within(supports)
 
-    def _smooth(self, names: Sequence[str]) -> tuple[Layout, Array, Array, Array]:
-        """The layout, unconstrained draws, kernel centres and the kernel's Cholesky factor."""
-        layout = Layout({name: self._supports[name] for name in names})
-        points = layout.unconstrain(layout.pack(self._draws, len(self._draws[names[0]])))
-        width = len(points) ** (-1 / (layout.size + 4))  # Scott's rule.
-        mean = points.mean(axis=0)
-        centres = mean + np.sqrt(1 - width**2) * (points - mean)
-        return layout, points, centres, width * np.linalg.cholesky(np.atleast_2d(np.cov(points.T)))
+    def within(self, supports: Supports) -> Marginal:
+        """A bound is taken up where there was none, unless prior draws lie beyond it."""
+        bounded = dict(self.supports)
+        for name in bounded.keys() & supports.keys():
+            draws, (lower, upper) = self.draws[name], bounded[name].limits
+            if supports[name].shape == draws.shape[1:]:
+                low, high = supports[name].limits
+                lower = np.where(np.isinf(lower) & (low < draws.min(axis=0)), low, lower)
+                upper = np.where(np.isinf(upper) & (high > draws.max(axis=0)), high, upper)
+                bounded[name] = Real(draws.shape[1:], lower=lower, upper=upper)
+        return KernelEstimate(self.draws, bounded)
+
+    def _fit(self, names: Collection[str]) -> SmoothDensity:
+        return smooth({name: self.draws[name] for name in names}, self.supports)
 
     def over(self, names: Sequence[str]) -> list[Density] | None:
-        if not set(names) <= set(self._draws):
-            return None
-        layout, _, centres, factor = self._smooth(names)
-        whitener = np.ascontiguousarray(np.linalg.inv(factor).T)
-        constant = -np.log(len(centres)) - np.log(np.diag(factor) * np.sqrt(2 * np.pi)).sum()
-        data = {
-            "bounds": layout.bounds,
-            "centres": centres @ whitener,
-            "whitener": whitener,
-            "constant": float(constant),
-        }
-        arguments = {"x": Packed(tuple(names))} | {k: Constant(v) for k, v in data.items()}
-        return [Density(_log_density, arguments, f"the estimated prior of {listed(names)}")]
+        known = set(names) <= set(self.draws)
+        return (
+            [self._fit(names).density(f"the estimated prior of {listed(names)}")] if known else None
+        )
 
     def draw(self, supports: Supports, count: int, rng: np.random.Generator) -> Values:
-        layout, _, centres, factor = self._smooth(list(supports))
-        noise = rng.standard_normal((count, layout.size)) @ factor.T
-        return layout.constrain(rng.choice(centres, count) + noise)[0]
+        return self._fit(supports).draw(count, rng)
 
     def renamed(self, names: Mapping[str, str]) -> Marginal:
         return KernelEstimate(
-            EstimatedMarginal(
-                {names.get(name, name): values for name, values in self._draws.items()},
-                {names.get(name, name): support for name, support in self._supports.items()},
+            {names.get(name, name): values for name, values in self.draws.items()},
+            {names.get(name, name): support for name, support in self.supports.items()},
+        )
+
+    def complaint(self, values: Values, power: float) -> str | None:
+        fit, links = self._fit(values), listed(values)
+        melded = {name: draws[evenly(len(draws), 1000)] for name, draws in values.items()}
+        if fit.layout.size > MOST_ELEMENTS:
+            return (
+                f"the estimated marginal of {links} has {fit.layout.size} elements, and no "
+                f"practical number of draws can pin down more than {MOST_ELEMENTS}."
             )
-        )
-
-    def complaint(self, values: Values) -> str | None:
-        layout, points, _, factor = self._smooth(list(values))
-        whitener = np.linalg.inv(factor).T
-        tree = KDTree(points @ whitener)
-        # Sparseness is the distance to the fifth nearest prior draw, other than the point itself.
-        limit = np.quantile(tree.query(tree.data, [6])[0], 1 - OUTSKIRTS)
-        melded = layout.unconstrain(layout.pack(values, len(next(iter(values.values())))))
-        share = np.mean(tree.query(np.nan_to_num(melded) @ whitener, [5])[0] > limit)
-        if share <= TOO_MANY:
-            return None
-        return (
-            f"{share:.0%} of the melded draws of {listed(values)} lie beyond the prior draws that "
-            "the estimated marginal rests on. Give more prior draws, a formula, or a pool in "
-            "which this marginal cancels."
-        )
-
-
-@njit(cache=True)
-def _log_density(
-    x: Array, bounds: Array, centres: Array, whitener: Array, constant: float
-) -> float:
-    point = x.copy()
-    for i in range(x.size):
-        above, below = x[i] - bounds[0, i], bounds[1, i] - x[i]
-        if above <= 0 or below <= 0:
-            return -np.inf
-        if min(above, below) < np.inf:
-            point[i] = np.log(above) if above < np.inf else 0.0
-            point[i] -= np.log(below) if below < np.inf else 0.0
-            constant += np.log(1 / above + 1 / below)
-    point = point @ whitener
-    distances = np.zeros(len(centres))
-    for k in range(len(centres)):
-        for i in range(x.size):
-            distances[k] += (point[i] - centres[k, i]) ** 2 / 2
-    nearest = distances.min()
-    return constant - nearest + np.log(np.exp(nearest - distances).sum())
+        if (share := fit.share_beyond(melded, OUTSKIRTS)) > TOO_MANY:
+            return (
+                f"{share:.0%} of the melded draws of {links} lie beyond the prior draws that the "
+                "estimated marginal rests on. More prior draws may help."
+            )
+        if fit.fails_held_out_draws():
+            return (
+                f"held-out prior draws of {links} can be told from the estimated marginal's. It "
+                "cannot follow an atom, a thin ridge or an undeclared bound."
+            )
+        if (shift := fit.sensitivity(melded, power)) > WORST_SHIFT:
+            return (
+                f"other estimates of the marginal of {links}, from the same prior draws, would "
+                f"move the meld by {shift:.2f} sds. More prior draws may help."
+            )
+        return None

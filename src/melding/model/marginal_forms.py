@@ -13,6 +13,7 @@ from .density import Density
 from .estimated import EstimatedMarginal, KernelEstimate
 from .marginals import Marginal, NormalMarginal, Supports
 from .normal import Normal
+from .supports import Real
 
 
 class _Functions(Marginal):
@@ -20,6 +21,9 @@ class _Functions(Marginal):
 
     def __init__(self, densities: Sequence[Density]) -> None:
         self.densities = densities
+
+    def is_normalised(self, names: Sequence[str]) -> bool:
+        return False
 
     def over(self, names: Sequence[str]) -> list[Density] | None:
         return next(([d] for d in self.densities if set(d.variables) == set(names)), None)
@@ -30,7 +34,28 @@ class _Functions(Marginal):
 
 def _summed(log_density: Callable[[Any], Array], axes: int, x: Any) -> Any:
     terms = np.asarray(log_density(x))
-    return terms.reshape(*terms.shape[:axes], -1).sum(axis=-1)
+    if terms.size > np.size(x):
+        raise MeldingError(f"it describes {terms.size} values, and the link has {np.size(x)}")
+    return terms.reshape(*np.shape(x)[:axes], -1).sum(axis=-1)
+
+
+def _on_simplex(log_density: Callable[[Any], Array], x: Array) -> Any:
+    """Scipy refuses shares that do not sum to one, even if they were only rounded in a file."""
+    possible = abs(np.sum(x) - 1) < 0.01 and np.min(x) >= 0
+    return log_density(x / np.sum(x)) if possible else -np.inf
+
+
+def _from_scipy(name: str, source: Any, label: str) -> Density:
+    # The newer discrete distributions have both methods, and their density is infinite.
+    discrete = any(base.__name__ == "DiscreteDistribution" for base in type(source).__mro__)
+    method = source.logpmf if discrete or not hasattr(source, "logpdf") else source.logpdf
+    kind = type(source).__name__
+    if kind == "dirichlet_frozen":
+        method = partial(_on_simplex, method)
+    one, many = (partial(_summed, method, axes) for axes in (0, 1))
+    # The others want their draws along some other axis, so they get one at a time.
+    draws_first = hasattr(source, "dist") or hasattr(source, "icdf") or kind.startswith("multi")
+    return Density(one, {"x": name}, label, many if draws_first else None)
 
 
 class _Independent(Marginal):
@@ -42,6 +67,9 @@ class _Independent(Marginal):
     def over(self, names: Sequence[str]) -> list[Density] | None:
         known = set(names) <= set(self.parts)
         return [self.parts[name][0] for name in names] if known else None
+
+    def is_normalised(self, names: Sequence[str]) -> bool:
+        return all(self.parts[name][1] is not None for name in names)
 
     def draw(self, supports: Supports, count: int, rng: np.random.Generator) -> Values | None:
         sources = {name: self.parts[name][1] for name in supports}
@@ -75,16 +103,15 @@ def as_marginal(
     variables: Collection[str],
     data: Mapping[str, Any] | None = None,
     rename: Mapping[str, str] | None = None,
+    supports: Mapping[str, Real] = {},
 ) -> Marginal | None:
     """Read any of the forms that `prior_marginal` may take."""
     label = f"the prior marginal of '{owner}'"
 
     def part(name: str, source: Any) -> tuple[Density, Any]:
-        method = getattr(source, "logpdf", None) or getattr(source, "logpmf", None)
-        if method is None:
-            return Density.bind(source, [name], data or {}, label), None
-        one, many = (partial(_summed, method, axes) for axes in (0, 1))
-        return Density(one, {"x": name}, label, many), source
+        if hasattr(source, "logpdf") or hasattr(source, "logpmf"):
+            return _from_scipy(name, source, label), source
+        return Density.bind(source, [name], data or {}, label), None
 
     if given is None:
         return None
@@ -92,7 +119,7 @@ def as_marginal(
     if isinstance(given, Normal):
         marginal = NormalMarginal(given)
     elif isinstance(given, EstimatedMarginal):
-        marginal = KernelEstimate(given)
+        marginal = KernelEstimate.of(given, supports)
     elif isinstance(given, Mapping):
         marginal = _Independent({name: part(name, source) for name, source in given.items()})
     elif hasattr(given, "rvs"):

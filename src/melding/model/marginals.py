@@ -16,8 +16,6 @@ Supports = Mapping[str, Real]
 class Marginal:
     """A distribution that can be asked about some of its variables."""
 
-    estimated = False
-
     def over(self, names: Sequence[str]) -> list[Density] | None:
         """Densities whose product is the marginal of `names`, or None if it is not known."""
         raise NotImplementedError
@@ -33,8 +31,16 @@ class Marginal:
     def renamed(self, names: Mapping[str, str]) -> "Marginal":
         raise NotImplementedError
 
-    def complaint(self, values: Values) -> str | None:
-        """Why the density cannot be trusted at these draws, if it cannot."""
+    def is_normalised(self, names: Sequence[str]) -> bool:
+        """Whether the marginal of `names` is known to integrate to one."""
+        return True
+
+    def within(self, supports: Supports) -> "Marginal":
+        """The same marginal, knowing the bounds that the chain declares for its links."""
+        return self
+
+    def complaint(self, values: Values, power: float) -> str | None:
+        """Why this power of the density cannot be trusted at these melded draws, if it cannot."""
         return None
 
 

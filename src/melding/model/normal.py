@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import ArrayLike
 
-from melding.arrays import Array, Values
+from melding.arrays import Array, Values, as_numbers
 from melding.errors import MeldingError, listed
 from melding.runtime.vector_loops import squared_distance
 
@@ -53,6 +53,7 @@ class Normal:
     @classmethod
     def fit(cls, draws: Mapping[str, Array]) -> "Normal":
         """The normal with the mean and covariance of `draws`, whose first axis is the draw."""
+        draws = {name: as_numbers(values) for name, values in draws.items()}
         layout = Layout({name: support_of(values) for name, values in draws.items()})
         rows = layout.pack(draws, len(next(iter(draws.values()))))
         return cls({name: values.mean(axis=0) for name, values in draws.items()}, np.cov(rows.T))

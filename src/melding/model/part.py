@@ -52,8 +52,8 @@ class Conditional:
     def derive(self, values: Values, count: int) -> Values:
         derived = {}
         for name, function in self.derived.items():
-            rows = ({key: values[key][row] for key in function.variables} for row in range(count))
-            derived[name] = np.array([function(row) for row in rows])
+            rows = [{key: values[key][row] for key in function.variables} for row in range(count)]
+            derived[name] = np.array(list(map(function.thawed(rows[:2]), rows)))
             if derived[name].dtype.kind == "f" and np.isnan(derived[name]).any():
                 raise MeldingError(f"{function.label} is NaN for some draws")
         return derived
@@ -64,6 +64,7 @@ class Model:
 
     name: str
     units: int | None = None
+    data: Mapping[str, Any]
     thin: int = 1
     engine = "python"
 
@@ -76,13 +77,18 @@ class Model:
 class Part:
     """A submodel as the samplers see it."""
 
-    fixed = False  # Whether it is a single value, plugged in.
+    count: int | None = None  # The number of its draws, if it is nothing but draws.
     draws_itself = True  # Whether its subposterior comes from `draw`, and not from a merge.
     draws_by_unit = False  # Whether `draw` makes one unit at a time.
 
     def __init__(self, model: Model) -> None:
         self.name, self.engine, self.supports = model.name, model.engine, model.supports
-        self.units, self.thin = model.units, model.thin
+        self.units, self.thin, self.data = model.units, model.thin, model.data
+
+    @property
+    def fixed(self) -> bool:
+        """Whether it is a single value, plugged in."""
+        return self.count == 1
 
     @property
     def marginal(self) -> Marginal | None:
@@ -100,6 +106,26 @@ class Part:
     def draw(self, length: Length, rng: np.random.Generator, unit: int = 0) -> Values:
         """One chain from its subposterior."""
         raise NotImplementedError
+
+    def densities(self) -> list[Density]:
+        """The user's Python functions of its parameters."""
+        return []
+
+    def trial(self) -> Array:
+        """A few numbers from the user's own sampler, if it has one, that change if it does."""
+        return np.zeros(0)
+
+    def thawed(self) -> "Part":
+        """Itself, unless numba has frozen an old value into the user's own sampler."""
+        return self
+
+    def unused_data(self) -> dict[str, Any]:
+        """What was given as data, yet nothing reads."""
+        raise NotImplementedError
+
+    def node_names(self, shapes: Mapping[str, tuple[int, ...]]) -> Values:
+        """For variables of these shapes, what its own model calls each element, if that differs."""
+        return {}
 
     def prepare(self) -> None:
         """Do once, before tasks start, whatever they would otherwise each do."""

@@ -1,20 +1,25 @@
 """Submodels written in Python."""
 
+import copy
 import keyword
+import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from melding.arrays import Array, Values
-from melding.errors import MeldingError, listed
+from melding.arrays import Array, Values, as_numbers
+from melding.errors import MeldingError, listed, passing_on_warnings, warn
+from melding.runtime.stale import thawed
 
-from .density import Density
+from .density import Density, unread
 from .marginal_forms import as_marginal
 from .marginals import Marginal
 from .part import Conditional, Length, Model, Part, part_of
 from .supports import Integer, Real
+
+TRIAL_DRAWS = 20
 
 
 @dataclass(eq=False)
@@ -39,7 +44,8 @@ class Submodel(Model):
         initial: Starting values, for when random ones have zero density.
         sampler: A function `(rng, draws, warmup, ...)` that returns a dict of draws from the
             subposterior, in place of the library's kernel. With an argument `unit` it draws
-            that unit alone.
+            that unit alone. It is also asked for 20 draws with no warm-up, to check that
+            cached or distant results came from the same code.
         units: The number of units, along every variable's first axis, if they are independent
             in the subposterior. A neighbour then proposes them one at a time.
         unit_log_density: The terms of `log_density` that involve the links of one `unit`. It
@@ -116,7 +122,9 @@ class PythonPart(Part):
     def marginal(self) -> Marginal | None:
         model = self._model
         variables = [*model.parameters, *model.derived]
-        return as_marginal(model.prior_marginal, self.name, variables, model.data, model.rename)
+        return as_marginal(
+            model.prior_marginal, self.name, variables, model.data, model.rename, model.parameters
+        )
 
     def _bind(self, function: Any, role: str, reserved: Sequence[str] = ()) -> Density | None:
         if function is None:
@@ -152,20 +160,71 @@ class PythonPart(Part):
             raise MeldingError(f"'{self.name}' needs a log density or a sampler")
         return self._conditional
 
+    def densities(self) -> list[Density]:
+        if not (model := self._conditional):
+            return []
+        found = model.log_density, model.unit_log_density, *model.derived.values()
+        return [density for density in found if density]
+
+    def unused_data(self) -> dict[str, Any]:
+        model = self._model
+        functions = [model.log_density, model.unit_log_density, model.gradient, model.sampler]
+        return unread(model.data, *functions, model.derived, model.prior_marginal)
+
     def draw(self, length: Length, rng: np.random.Generator, unit: int = 0) -> Values:
         assert self._sampler
-        count = length.draws * length.thin
-        arguments = self._sampler.keywords({}, unit)
-        drawn = self._sampler.function(rng=rng, draws=count, warmup=length.warmup, **arguments)
+        count, label = length.draws * length.thin, self._sampler.label
+        with passing_on_warnings(self.name):
+            drawn = self._sampler.function(
+                rng=rng, draws=count, warmup=length.warmup, **self._sampler.keywords({}, unit)
+            )
+        if not hasattr(drawn, "get"):
+            raise MeldingError(f"{label} must return a dict of draws; found {type(drawn).__name__}")
         values = {}
         for name, support in self._model.parameters.items():
             expected = (count, *support.shape[self.draws_by_unit :])
             if (found := np.shape(drawn.get(name))) != expected:
                 raise MeldingError(
-                    f"the sampler of '{self.name}' must return '{name}' with shape {expected}; "
+                    f"{label} must return '{name}' with shape {expected}; "
                     f"found {found if name in drawn else 'nothing'}"
                 )
-            values[name] = np.asarray(drawn[name])[:: length.thin]
-            if isinstance(support, Integer) and values[name].dtype.kind not in "iu":
-                values[name] = values[name].astype(np.int64)
+            values[name] = draws = as_numbers(drawn[name])[:: length.thin]
+            if (
+                isinstance(support, Integer)
+                and draws.dtype.kind == "f"
+                and np.isfinite(draws).all()
+            ):
+                values[name] = draws.astype(np.int64)
+            lower, upper = (end[unit] if self.draws_by_unit else end for end in support.limits)
+            if (
+                stray := (draws < lower) | (draws > upper) | (np.abs(values[name] - draws) > 0)
+            ).any():
+                warn(
+                    "outside-support",
+                    f"{self.name} {name}",
+                    f"{label} returned {name}={draws[stray][0]:.4g}, which its declared support "
+                    "does not hold. Mend the sampler or the support.",
+                )
         return self._in_chain(values)
+
+    def thawed(self) -> Part:
+        assert self._sampler
+        part = copy.copy(self)
+        function = thawed(self._sampler.function, self._try, self._sampler.label)
+        part._sampler = replace(self._sampler, function=function)
+        return part
+
+    def trial(self) -> Array:
+        """A few draws from its own sampler, always from the same random numbers."""
+        assert self._sampler
+        return self._try(self._sampler.function)
+
+    def _try(self, sampler: Callable[..., Values]) -> Array:
+        assert self._sampler
+        rng, arguments = np.random.default_rng(0), self._sampler.keywords({})
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                drawn = sampler(rng=rng, draws=TRIAL_DRAWS, warmup=0, **arguments)
+            return np.concatenate([np.ravel(drawn[name]) for name in self._model.parameters])
+        except Exception:  # It need not be able to make so few, and then cannot be checked.
+            return np.zeros(0)

@@ -1,6 +1,7 @@
 """A hash of data and code together, stable between runs, for use as a cache key.
 
-A function is hashed with what it reads: its defaults, its closure and the globals it names.
+A function is hashed with what it reads: its defaults, its closure and the globals it names,
+through any depth of modules and classes. What it reads from a file is not seen.
 Installed packages are hashed by their version, and this library by its source.
 """
 
@@ -22,7 +23,7 @@ _INSTALLED = tuple(sysconfig.get_path(key) for key in ("stdlib", "purelib", "pla
 
 def fingerprint(*things: object) -> str:
     stream = io.BytesIO()
-    _Describer(stream).dump((source_hash(Path(__file__).parents[1]), things))
+    _Describer(stream).dump((source_hash(Path(__file__).parents[1], "*.[pR]*"), things))
     return hashlib.sha256(stream.getvalue()).hexdigest()[:32]
 
 
@@ -30,7 +31,8 @@ def fingerprint(*things: object) -> str:
 def source_hash(folder: Path, pattern: str = "*.py") -> str:
     digest = hashlib.sha256()
     for path in sorted(folder.rglob(pattern)):
-        digest.update(path.name.encode() + path.read_bytes())
+        if path.is_file() and "__pycache__" not in path.parts:
+            digest.update(path.name.encode() + path.read_bytes())
     return digest.hexdigest()
 
 
@@ -41,7 +43,7 @@ def importable(function: Any) -> bool:
     return found is function and function.__module__ != "__main__"
 
 
-def _is_installed(module_name: str) -> bool:
+def is_installed(module_name: str) -> bool:
     module = sys.modules.get(module_name)
     if module_name.split(".")[0] == "melding" or module_name in sys.builtin_module_names:
         return True
@@ -52,8 +54,8 @@ def _version(module_name: str) -> str:
     return str(getattr(sys.modules.get(module_name.split(".")[0]), "__version__", ""))
 
 
-def _names(code: types.CodeType) -> set[str]:
-    inner = (_names(value) for value in code.co_consts if isinstance(value, types.CodeType))
+def names_in(code: types.CodeType) -> set[str]:
+    inner = (names_in(value) for value in code.co_consts if isinstance(value, types.CodeType))
     return set(code.co_names).union(*inner)
 
 
@@ -66,6 +68,8 @@ class _Describer(pickle.Pickler):
         self.seen: dict[int, object] = {}
 
     def persistent_id(self, thing: Any) -> Any:
+        if isinstance(thing, np.ma.MaskedArray):
+            return [thing.data, np.ma.getmaskarray(thing)]
         if isinstance(thing, np.ndarray) and thing.dtype != object:
             content = hashlib.sha256(np.ascontiguousarray(thing).view(np.uint8).ravel().data)
             return [str(thing.dtype), thing.shape, content.hexdigest()]
@@ -81,6 +85,15 @@ class _Describer(pickle.Pickler):
             return [thing.py_func, repr(sorted(thing.targetoptions.items()))]
         if isinstance(thing, types.FunctionType | type):
             return self._describe_code(thing)
+        if isinstance(thing, property):
+            return [thing.fget]
+        if isinstance(thing, functools.cached_property):
+            return [thing.func]
+        if isinstance(thing, staticmethod | classmethod):
+            return [thing.__func__]
+        # `functools.cache` and numba's ufuncs pickle by name alone.
+        if callable(thing) and (wrapped := getattr(thing, "__wrapped__", None)):
+            return [wrapped, getattr(thing, "__self__", None)]
         return None
 
     def _describe_code(self, thing: Any) -> list[Any]:
@@ -89,15 +102,29 @@ class _Describer(pickle.Pickler):
             return name
         self.seen[id(thing)] = thing
         if isinstance(thing, type):
-            if _is_installed(thing.__module__):
+            if is_installed(thing.__module__):
                 return [*name, _version(thing.__module__)]
-            return [name, [m for m in vars(thing).values() if isinstance(m, types.FunctionType)]]
+            members = {k: v for k, v in vars(thing).items() if _is_content(k, v)}
+            return [name, thing.__bases__, members]
         closure = [cell.cell_contents for cell in thing.__closure__ or ()]
-        if _is_installed(thing.__module__ or "builtins") and "<" not in thing.__qualname__:
+        if is_installed(thing.__module__ or "builtins") and "<" not in thing.__qualname__:
             return [*name, _version(thing.__module__ or "builtins")]
-        names = sorted(_names(thing.__code__))
+        names = sorted(names_in(thing.__code__))
         read = [thing.__globals__[key] for key in names if key in thing.__globals__]
-        for module in [m for m in read if isinstance(m, types.ModuleType)]:
-            if not _is_installed(module.__name__):
-                read += [vars(module)[key] for key in names if key in vars(module)]
-        return [name, thing.__code__, thing.__defaults__, thing.__kwdefaults__, closure, read]
+        modules = [m for m in (*read, *closure) if isinstance(m, types.ModuleType)]
+        for module in modules:  # The list grows, as `a.b.c` leads from module to module.
+            if not is_installed(module.__name__):
+                found = [vars(module)[key] for key in names if key in vars(module)]
+                modules += [
+                    m for m in found if isinstance(m, types.ModuleType) and m not in modules
+                ]
+                read += found
+        defaults = thing.__defaults__, thing.__kwdefaults__
+        return [name, thing.__code__, defaults, closure, read, vars(thing)]
+
+
+def _is_content(name: str, member: object) -> bool:
+    """Whether a class's member is the user's, and not Python's own bookkeeping."""
+    if isinstance(member, types.MemberDescriptorType) or name == "_abc_impl":
+        return False
+    return isinstance(member, types.FunctionType) or not name.startswith("__")

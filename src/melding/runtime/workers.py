@@ -6,7 +6,7 @@ import io
 import os
 import pickle
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Executor, Future, as_completed
 from typing import Any
 
@@ -30,11 +30,12 @@ def check_workers(workers: Workers) -> None:
         raise MeldingError(f"workers must be a positive number or an executor; found {workers!r}")
 
 
-def run_tasks(tasks: Sequence[Callable[[], Any]], workers: Workers) -> Iterator[tuple[int, Any]]:
+def run_tasks(
+    tasks: Sequence[Callable[[], Any]], workers: Workers
+) -> Generator[tuple[int, Any], None, None]:
     """Yield each task's position and result as it finishes."""
-    if workers is None:
-        workers = loky.cpu_count()
-    if isinstance(workers, int) and (workers == 1 or len(tasks) <= 1):
+    workers = workers or loky.cpu_count()
+    if in_this_process(workers, len(tasks)):
         yield from ((position, task()) for position, task in enumerate(tasks))
         return
     executor, waiting = _executor(workers), deque(enumerate(tasks))
@@ -68,6 +69,20 @@ def _executor(workers: Workers) -> Executor:
             workers, timeout=120, env=_ONE_THREAD | inherited, initializer=exit_quickly
         )
     return workers.get_executor(pure=False) if hasattr(workers, "get_executor") else workers
+
+
+def restart(workers: Workers) -> None:
+    """Stop the local workers, so that the next tasks get new ones that import all code afresh."""
+    executor: Any = _executor(workers or loky.cpu_count())
+    executor.shutdown(kill_workers=True)
+
+
+def is_local(workers: Workers) -> bool:
+    return not hasattr(workers, "submit")
+
+
+def in_this_process(workers: Workers, tasks: int) -> bool:
+    return is_local(workers) and ((workers or loky.cpu_count()) == 1 or tasks <= 1)
 
 
 def exit_quickly() -> None:

@@ -36,8 +36,10 @@ MERGE_COLUMNS = {
 class Fit(xr.DataTree):
     """Draws in the group `posterior`, and a record of each merge in `merge_stats`.
 
-    `attrs["seconds"]` is the sampling time of all stages and chains added up, without
-    compilation. ArviZ's functions take a fit as they take any DataTree.
+    Where Stan made some of the draws, `sample_stats` has its record of the iteration behind each.
+    `attrs["warnings"]` holds what `sample` warned of, one to a line. `attrs["seconds"]` is the
+    sampling time of all stages and chains added up, without compilation.
+    ArviZ's functions take a fit as they take any DataTree.
     """
 
     __slots__ = ()
@@ -52,15 +54,28 @@ class Fit(xr.DataTree):
 
         The ESS and rank R-hat are ArviZ's, for the last stage. `mcse_mean` adds an allowance
         for the finite samples of earlier stages: one posterior variance over the smallest
-        `effective` in `merge_summary`. `workers` is as for `sample`.
+        `effective` in `merge_summary`. It is NaN for draws that never vary, unless they were
+        plugged in. Labels count from 0, so if any submodel is a program or a file, the column
+        `node` gives each element's name there. `workers` is as for `sample`.
         """
         earlier = min(self.merge_summary().effective, default=np.inf)
         names = [names] if isinstance(names, str) else names
         wanted = names or map(str, self["posterior"].data_vars)
         found = dict(pair for name in wanted for pair in elements(name, self.chains(name)))
-        rows = dict(run_tasks([partial(_describe, d, earlier) for d in found.values()], workers))
+        # These methods have errors that are common to a whole chain, which an ESS can miss.
+        between = self.attrs.get("method") in ("tempered", "normal")
+        fixed = str(self.attrs.get("plugged_in", "")).split("\n")
+        tasks = [
+            partial(_describe, d, earlier, between, k.split("[")[0] in fixed)
+            for k, d in found.items()
+        ]
+        rows = dict(run_tasks(tasks, workers))
         index = pd.Index(list(found), name="parameter")
-        return pd.DataFrame([rows[position] for position in range(len(found))], index)
+        table = pd.DataFrame([rows[position] for position in range(len(found))], index)
+        if "node_names" in self.children:
+            nodes = self["node_names"]["node"].to_series()
+            table["node"] = [nodes.get(label, "") for label in index]
+        return table
 
     def merge_summary(self) -> pd.DataFrame:
         """For each side of each merge: acceptance, distinct draws, weight ESS and Pareto k."""
@@ -89,17 +104,20 @@ class Fit(xr.DataTree):
         return variables[name].values
 
 
-def _describe(draws: Array, earlier: float) -> dict[str, float]:
+def _describe(draws: Array, earlier: float, between: bool, fixed: bool) -> dict[str, float]:
     ess_bulk, r_hat = mixing(draws)
     varies, sd = np.ptp(draws) > 0, draws.std(ddof=1)
-    mcse = array_stats.mcse(draws) if varies else 0.0
+    mcse = array_stats.mcse(draws) if varies else 0.0 if fixed else np.nan
+    mcse = np.sqrt(mcse**2 + sd**2 / earlier)
+    if between and varies and len(draws) > 1:
+        mcse = max(mcse, draws.mean(axis=1).std(ddof=1) / np.sqrt(len(draws)))
     ess_tail = array_stats.ess(draws, method="tail", prob=(0.05, 0.95)) if varies else np.nan
     quantiles = zip(QUANTILES, np.quantile(draws, QUANTILES), strict=True)
     return {
         "mean": draws.mean(),
         "sd": sd,
         **{f"q{level}": value for level, value in quantiles},
-        "mcse_mean": np.sqrt(mcse**2 + sd**2 / earlier),
+        "mcse_mean": mcse,
         "ess_bulk": ess_bulk,
         "ess_tail": float(ess_tail),
         "r_hat": r_hat,
@@ -107,7 +125,11 @@ def _describe(draws: Array, earlier: float) -> dict[str, float]:
 
 
 def build_fit(
-    posterior: Values, merges: pd.DataFrame | None = None, attributes: Mapping[str, Any] = {}
+    posterior: Values,
+    merges: pd.DataFrame | None = None,
+    attributes: Mapping[str, Any] = {},
+    statistics: Mapping[str, Array] = {},
+    nodes: Mapping[str, str] = {},
 ) -> Fit:
     variables = {
         name: (("chain", "draw", *(f"{name}_dim_{i}" for i in range(values.ndim - 2))), values)
@@ -118,20 +140,30 @@ def build_fit(
         key: ("merge", np.array([] if merges is None else list(merges[key]), kind))
         for key, kind in MERGE_COLUMNS.items()
     }
-    return Fit.from_dict(
-        {
-            "/": xr.Dataset(attrs={"melding_format": FORMAT, **attributes}),
-            "posterior": xr.Dataset(variables, {"chain": range(chains), "draw": range(draws)}),
-            "merge_stats": xr.Dataset(stats),
-        }
-    )
+    coordinates = {"chain": range(chains), "draw": range(draws)}
+    groups = {
+        "/": xr.Dataset(attrs={"melding_format": FORMAT, **attributes}),
+        "posterior": xr.Dataset(variables, coordinates),
+        "merge_stats": xr.Dataset(stats),
+    }
+    if statistics:
+        by_draw = {name: (("chain", "draw"), values) for name, values in statistics.items()}
+        groups["sample_stats"] = xr.Dataset(by_draw, coordinates)
+    if nodes:
+        groups["node_names"] = xr.Dataset(
+            {"node": ("label", list(nodes.values()))}, {"label": list(nodes)}
+        )
+    return Fit.from_dict(groups)
+
+
+def label_of(name: str, index: Sequence[Any]) -> str:
+    return f"{name}[{', '.join(map(str, index))}]" if index else name
 
 
 def elements(name: str, values: Array) -> Iterator[tuple[str, Array]]:
     """Each element's label and its draws by chain."""
     for index in np.ndindex(values.shape[2:]):
-        label = f"{name}[{', '.join(map(str, index))}]" if index else name
-        yield label, values[(slice(None), slice(None), *index)].astype(float)
+        yield label_of(name, index), values[(slice(None), slice(None), *index)].astype(float)
 
 
 def mixing(draws: Array) -> tuple[float, float]:

@@ -37,6 +37,16 @@ class Node:
             yield node
             waiting += node.children.values()
 
+    @property
+    def is_drawn(self) -> bool:
+        """Whether the submodel supplies this stage's draws itself, with no merge."""
+        return not self.children and not self.terms and self.model.draws_itself
+
+    @property
+    def is_movable(self) -> bool:
+        """Whether every submodel here has a Python density, with nothing plugged in."""
+        return all(part.model.takes(()) and part.model.engine == "python" for part in self.walk())
+
     def link_to(self, side: str) -> int:
         return self.position - (side == "left")
 
@@ -79,7 +89,7 @@ def plan(chain: BoundChain, pool: Pool | None, sequential: bool, split: str) -> 
         for scope, power in powers.items():
             if free := tuple(j for j in scope.links if not is_plugged(j)):
                 # A marginal that does not mention a plugged-in link serves without it.
-                marginal = chain.parts[scope.position].marginal
+                marginal = chain.marginal(scope.position)
                 names = chain.names(scope.links)
                 if free != scope.links and not (marginal and marginal.over(names)):
                     scope = Scope(scope.position, free)

@@ -1,4 +1,4 @@
-"""The factors of a pool as densities that a merge can evaluate."""
+"""The factors of a pool as densities that a merge can evaluate, and draws from them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,16 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from melding.arrays import Values
 from melding.errors import MeldingError, listed
 from melding.merge.evaluate import evaluate_terms
+from melding.merge.step import merge
 from melding.model.chain import BoundChain
 from melding.model.density import Density, Term
+from melding.model.marginals import Supports
+from melding.model.part import Length, part_of
 from melding.model.pools import Scope
+from melding.model.submodel import Submodel
 
 
 def power_terms(chain: BoundChain, scope: Scope, power: float) -> list[Term]:
     model, names = chain.parts[scope.position], chain.names(scope.links)
-    marginal = model.marginal
+    marginal = chain.marginal(scope.position)
     densities = marginal and marginal.over(names)
     if not densities:
         raise MeldingError(
@@ -48,3 +53,26 @@ class _Mixture:
             for terms in self.parts
         )
         return np.logaddexp(self.log_weights[0] + left, self.log_weights[1] + right)
+
+
+def draw_marginal(
+    chain: BoundChain,
+    scope: Scope,
+    count: int,
+    rng: np.random.Generator,
+    supports: Supports | None = None,
+) -> Values:
+    terms = power_terms(chain, scope, 1)
+    supports = supports or chain.supports(chain.names(scope.links))
+    marginal = chain.marginal(scope.position)
+    assert marginal
+    return marginal.draw(supports, count, rng) or draw_by_mcmc(terms, supports, count, rng)
+
+
+def draw_by_mcmc(
+    terms: Sequence[Term], supports: Supports, count: int, rng: np.random.Generator
+) -> Values:
+    local = {f"v{i}": name for i, name in enumerate(supports)}
+    parameters = {key: supports[name] for key, name in local.items()}
+    flat_prior = Submodel("the pooled prior", parameters, lambda: 0.0, rename=local)
+    return merge(part_of(flat_prior), terms, {}, Length(count, 1000, 3), rng).values

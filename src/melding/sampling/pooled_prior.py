@@ -1,23 +1,17 @@
 """The pooled prior by itself, for prior checks."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from melding.arrays import Array, Values
 from melding.errors import MeldingError, listed
 from melding.merge.evaluate import evaluate_terms
-from melding.merge.step import merge
 from melding.model.chain import BoundChain, Chain
-from melding.model.density import Term
-from melding.model.marginals import Supports
 from melding.model.normal import Normal, draw_normal, normal_part, normal_product
-from melding.model.part import Length, part_of
 from melding.model.pools import Pool, Scope, factors_of
-from melding.model.submodel import Submodel
 
-from .pool_terms import mixture_term, power_terms
+from .normalising import check_mixture
+from .pool_terms import draw_by_mcmc, draw_marginal, mixture_term, power_terms
 
 
 class PooledPrior:
@@ -32,6 +26,8 @@ class PooledPrior:
         self._terms = [t for s, p in self._powers.items() for t in power_terms(bound, s, p)]
         self._terms += [mixture_term(bound, j, weights) for j, weights in self._mixtures.items()]
         self._supports = bound.supports(bound.names(range(len(bound.links))))
+        for link in self._mixtures:
+            check_mixture(bound, link)
 
     def log_density(self, **links: ArrayLike) -> Array:
         """The log density, up to a constant. Leading axes broadcast, so a grid is one call."""
@@ -58,7 +54,7 @@ class PooledPrior:
     def _closed_form(self) -> Normal | None:
         powers = []
         for scope, power in self._powers.items():
-            marginal = self._chain.parts[scope.position].marginal
+            marginal = self._chain.marginal(scope.position)
             supports = self._chain.supports(self._chain.names(scope.links))
             normal = marginal.as_normal(supports) if marginal else None
             if not normal:
@@ -74,7 +70,7 @@ class PooledPrior:
             return draw_normal(normal, draws, rng)
         links = [j for scope in self._powers for j in scope.links]
         if len(links) > len(set(links)) or any(power != 1 for power in self._powers.values()):
-            return _by_mcmc(self._terms, self._supports, draws, rng)
+            return draw_by_mcmc(self._terms, self._supports, draws, rng)
         values: Values = {}
         for scope in self._powers:
             values |= draw_marginal(chain, scope, draws, rng)
@@ -83,26 +79,3 @@ class PooledPrior:
             from_left = rng.random(draws) < left_weight
             values |= {k: np.where(from_left, left[k].T, right[k].T).T for k in left}
         return {name: values[name] for name in self._supports}
-
-
-def draw_marginal(
-    chain: BoundChain,
-    scope: Scope,
-    count: int,
-    rng: np.random.Generator,
-    supports: Supports | None = None,
-) -> Values:
-    terms = power_terms(chain, scope, 1)
-    supports = supports or chain.supports(chain.names(scope.links))
-    marginal = chain.parts[scope.position].marginal
-    assert marginal
-    return marginal.draw(supports, count, rng) or _by_mcmc(terms, supports, count, rng)
-
-
-def _by_mcmc(
-    terms: Sequence[Term], supports: Supports, count: int, rng: np.random.Generator
-) -> Values:
-    local = {f"v{i}": name for i, name in enumerate(supports)}
-    parameters = {key: supports[name] for key, name in local.items()}
-    flat_prior = Submodel("the pooled prior", parameters, lambda: 0.0, rename=local)
-    return merge(part_of(flat_prior), terms, {}, Length(count, 1000, 3), rng).values

@@ -1,22 +1,26 @@
 """`melding.sample`: check the request, run the plan, and assemble the fit."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from melding.arrays import Values
-from melding.errors import MeldingError, MeldingWarning, listed
+from melding.errors import MeldingError, collecting, listed, warn
+from melding.files.stan_output import STATISTICS
 from melding.model.chain import BoundChain, Chain
 from melding.model.part import Length, Model
-from melding.model.pools import Pool, factors_of
+from melding.model.pools import Pool, Scope, factors_of
 from melding.runtime.workers import Workers, check_workers
 
-from . import diagnostics
+from . import checks
 from .approximation import check_approximable
-from .fit import Fit, build_fit
+from .convergence import by_chain, check_convergence, check_stan, is_statistic
+from .fit import Fit, build_fit, label_of
+from .merge_stats import merge_table
+from .normal_checks import check_normal
 from .plan import plan
 from .schedule import Schedule
 
@@ -43,7 +47,7 @@ def sample(
     """Draw from the melded posterior of a chain, or from the subposterior of one submodel.
 
     Each Markov chain of a later stage uses its own chain of the earlier ones, so R-hat sees
-    the error of every stage. Poor convergence and depleted stages raise a `MeldingWarning`.
+    the error of every stage. A result that should not be trusted raises a `MeldingWarning`.
 
     Args:
         chain: A `Chain`, or a single submodel.
@@ -59,7 +63,8 @@ def sample(
         warmup: Tuning sweeps before those.
         chains: Independent repetitions of the whole scheme.
         thin: Sweeps for each draw.
-        keep: The variables to return. By default, those of every submodel.
+        keep: The variables to return. By default, those of every submodel. All are checked
+            for convergence either way.
         workers: A number of local processes (by default one for each core), a
             `concurrent.futures.Executor`, or a Dask client.
         cache: A folder for finished stages. An interrupted run resumes from them.
@@ -93,9 +98,10 @@ def sample(
     mixtures = factors_of(pool, bound).mixtures if pool else {}
     length, folder = Length(int(draws), int(warmup), int(thin)), Path(cache) if cache else None
     schedule = Schedule(bound, root, method, mixtures, length, chains, int(seed), folder)
-    schedule.run(workers, progress)
-
-    merges = diagnostics.merge_table(schedule)
+    with collecting(aloud=True) as concerns:
+        checks.check_data(bound)
+        schedule.run(workers, progress)
+        merges = _diagnose(schedule)
     stages = schedule.stages.values()
     attributes = {
         "method": method,
@@ -103,12 +109,72 @@ def sample(
         "seed": str(seed),
         "seconds": sum(stage.seconds for stage in stages),
         "compile_seconds": sum(stage.compile_seconds for stage in stages),
+        "warnings": "\n".join(map(str, concerns)),
+        "plugged_in": "\n".join(k for part in bound.parts if part.fixed for k in part.supports),
     }
-    complaints = [*diagnostics.depletion(merges, method), *diagnostics.extrapolation(schedule)]
+    shapes = {k: v.shape[1:] for k, v in schedule.collect(root, 0, None, 10**9).items()}
+    statistics = _statistics(schedule, list(filter(is_statistic, shapes)))
     posterior = _posterior(schedule, declared, keep)
-    for complaint in (*complaints, *diagnostics.nonconvergence(posterior)):
-        warnings.warn(complaint, MeldingWarning, stacklevel=2)
-    return build_fit(posterior, merges, attributes)
+    return build_fit(
+        posterior, merges, attributes, statistics, _node_names(bound, shapes, posterior)
+    )
+
+
+def _diagnose(schedule: Schedule) -> pd.DataFrame:
+    """Give every warning that the finished stages call for, and return the table of merges."""
+    chain, root = schedule.chain, schedule.root
+    merges = merge_table(schedule)
+    powers = {Scope(j + side, (j,)): 1.0 for j in schedule.mixtures for side in (0, 1)}
+    for node in root.walk():
+        check_stan(schedule, node)
+        for scope, power in node.powers.items():
+            powers[scope] = powers.get(scope, 0) + power
+    for scope, power in sorted(powers.items()):
+        name, marginal = chain.parts[scope.position].name, chain.marginal(scope.position)
+        values = schedule.collect(root, 0, chain.names(scope.links))
+        if marginal and (complaint := marginal.complaint(values, power)):
+            remedy = "A formula would be safer, or a pool in which this marginal cancels."
+            warn("estimated-marginal", name, f"for '{name}', {complaint} {remedy}")
+    check_convergence(schedule, root, min(merges.effective, default=np.inf))
+    if schedule.method == "normal":  # The fit holds no draws of the ends, so look at them too.
+        check_normal(schedule)
+        for child in root.children.values():
+            if not child.model.fixed:
+                check_convergence(schedule, child, np.inf)
+    return merges
+
+
+def _statistics(schedule: Schedule, keys: list[str]) -> Values:
+    """Under ArviZ's names, after the submodel's if there are several."""
+    chains = [schedule.collect(schedule.root, c, keys) for c in range(schedule.chains)]
+    several, statistics = len({key.rpartition(".")[0] for key in keys}) > 1, {}
+    for key in keys:
+        owner, _, name = key.rpartition(".")
+        values = by_chain([found[key] for found in chains])[..., 0]
+        flag = name in ("divergent__", "at_most_depth__")
+        statistics[f"{owner}." * several + STATISTICS[name]] = (
+            values.astype(bool) if flag else values
+        )
+    return statistics
+
+
+def _node_names(
+    chain: BoundChain, shapes: dict[str, tuple[int, ...]], kept: Values
+) -> dict[str, str]:
+    """For each element's label in the fit, its names in the programs and files that have it."""
+    found: dict[str, dict[str, str]] = {}
+    for part in chain.parts:
+        for name, nodes in part.node_names(shapes).items():
+            for index, node in np.ndenumerate(nodes) if name in kept else ():
+                found.setdefault(label_of(name, index), {})[part.name] = str(node)
+    if all(node == label for label, nodes in found.items() for node in nodes.values()):
+        return {}
+    return {
+        label: ", ".join(f"{v} in {k}" for k, v in nodes.items())
+        if len(set(nodes.values())) > 1
+        else next(iter(nodes.values()))
+        for label, nodes in found.items()
+    }
 
 
 def _posterior(schedule: Schedule, declared: list[str], keep: Sequence[str] | None) -> Values:
@@ -116,7 +182,11 @@ def _posterior(schedule: Schedule, declared: list[str], keep: Sequence[str] | No
     chains = [schedule.collect(schedule.root, c, keep) for c in range(schedule.chains)]
     if missing := [name for name in keep or () if name not in chains[0]]:
         raise MeldingError(f"keep names {listed(missing)}, which no submodel has")
-    names = keep or [name for name in dict.fromkeys([*declared, *chains[0]]) if name in chains[0]]
+    names = keep or [
+        name
+        for name in dict.fromkeys([*declared, *chains[0]])
+        if name in chains[0] and not is_statistic(name)
+    ]
     schedule.stages.clear()
     shortest = min(len(values[names[0]]) for values in chains)
     posterior = {}

@@ -1,8 +1,10 @@
 """Run a plan's stages, lowest first, and follow the indices back to whole draws."""
 
+import logging
 import zlib
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass, field, replace
+from contextlib import closing
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
@@ -10,22 +12,32 @@ import numpy as np
 from tqdm import tqdm
 
 from melding.arrays import Array, Values
-from melding.errors import MeldingError
+from melding.errors import MeldingError, warn
 from melding.merge.records import Stage, Stored
 from melding.merge.step import merge, take
 from melding.model.chain import BoundChain
 from melding.model.draws import DrawsPart
-from melding.model.part import Length, Part
+from melding.model.part import Length
 from melding.runtime import storage
 from melding.runtime.fingerprint import fingerprint
-from melding.runtime.timing import timed
-from melding.runtime.workers import Workers, run_tasks
+from melding.runtime.workers import Workers, in_this_process, is_local, restart, run_tasks
 
+from . import advice, checks, receipts, task
 from .approximation import approximate_merge
 from .plan import Node
-from .tempered import is_movable, tempered_merge
+from .tempered import tempered_merge
 
 UNITS_PER_TASK = 20
+_LOG = logging.getLogger("melding")
+
+
+@dataclass(eq=False)
+class _Job:
+    node: Node
+    chain: int
+    batch: int
+    work: Callable[[], Stage]
+    stored: dict[str, Stored]
 
 
 @dataclass
@@ -51,38 +63,90 @@ class Schedule:
                     bar.update()
 
     def _run_level(self, nodes: list[Node], workers: Workers) -> Iterator[None]:
-        tasks, owners = [], []
+        jobs: list[_Job] = []
         parts: dict[tuple[Node, int], list[Stage | None]] = {}
         for node in nodes:
+            for side in node.children:
+                checks.check_side(self.chain, node, side, self.stored(node, side, 0), self.mixtures)
             for chain in range(self.chains):
                 if (stage := self._ready_made(node, chain)) is not None:
-                    self.stages[node, chain] = stage
+                    self._accept(node, chain, stage)
                     yield
                     continue
                 if not any(owner is node for owner, _ in parts):
                     node.model.prepare()
-                work = self._tasks(node, chain)
+                stored = {side: self.stored(node, side, chain) for side in node.children}
+                work = self._work(node, chain, stored)
                 parts[node, chain] = [None] * len(work)
-                tasks += [partial(_timed_stage, piece) for piece in work]
-                owners += [((node, chain), position) for position in range(len(work))]
-        for finished, stage in run_tasks(tasks, workers):
-            owner, position = owners[finished]
-            parts[owner][position] = stage
+                jobs += [_Job(node, chain, i, piece, stored) for i, piece in enumerate(work)]
+        for job, stage in self._run_jobs(jobs, workers):
+            owner = job.node, job.chain
+            parts[owner][job.batch] = stage
             if all(parts[owner]):
-                self.stages[owner] = _joined([part for part in parts.pop(owner) if part])
+                self._accept(*owner, task.joined([part for part in parts.pop(owner) if part]))
                 if self.cache:
                     storage.save(self._entry(*owner), self.stages[owner])
                 yield
 
+    def _run_jobs(self, jobs: list[_Job], workers: Workers) -> Iterator[tuple[_Job, Stage]]:
+        """Workers that turn out to have other code are replaced, and then done without."""
+        local, done = is_local(workers), set()
+        for turn, where in enumerate([workers, workers, 1] if local else [workers, 1]):
+            waiting = [job for job in jobs if job not in done]
+            away = not in_this_process(where, len(waiting))
+            prints = {
+                n: receipts.code_print(n) for n in {j.node for j in waiting} if away and local
+            }
+            tasks = [
+                partial(
+                    task.run_stage,
+                    j.work,
+                    j.node,
+                    j.stored,
+                    away or bool(self.cache),
+                    prints.get(j.node),
+                )
+                for j in waiting
+            ]
+            try:
+                with closing(run_tasks(tasks, where)) as finished:
+                    for position, stage in finished:
+                        if away and not receipts.is_current(waiting[position].node, stage.receipt):
+                            raise task.StaleWorker
+                        done.add(waiting[position])
+                        yield waiting[position], stage
+                return
+            except Exception as error:
+                # Old code may also fail, or fail to load. An engine's error would only recur.
+                stale = isinstance(error, task.StaleWorker)
+                if not (away and (stale or all(j.node.model.engine == "python" for j in waiting))):
+                    raise
+                if local:
+                    restart(workers)
+                if stale and turn == local:
+                    _LOG.warning(
+                        "Workers do not see the code as it is here, so this process samples alone."
+                    )
+
+    def _accept(self, node: Node, chain: int, stage: Stage) -> None:
+        self.stages[node, chain] = stage
+        for concern in stage.concerns:
+            warn(*concern)
+        if node.is_drawn and not isinstance(node.model, DrawsPart):
+            checks.check_finite(self.chain, node, stage.values)
+
     def _ready_made(self, node: Node, chain: int) -> Stage | None:
-        if isinstance(node.model, DrawsPart):
-            share = node.model.share(chain, self.chains)
-            return Stage(share, seconds=node.model.seconds / self.chains)
-        return storage.load(self._entry(node, chain)) if self.cache else None
+        if isinstance(model := node.model, DrawsPart):
+            share = model.share(chain, self.chains)
+            return Stage(share, concerns=model.concerns, seconds=model.seconds / self.chains)
+        stage = storage.load(self._entry(node, chain)) if self.cache else None
+        return stage if stage and receipts.is_current(node, stage.receipt) else None
 
     def _entry(self, node: Node, chain: int) -> Path:
         assert self.cache
-        return self.cache / f"{self._key(node)}-{chain}.stage"
+        # An earlier stage that was remade under the same key must not serve this one's indices.
+        below = [self.stages[child, chain].mark for child in node.children.values()]
+        return self.cache / f"{fingerprint(self._key(node), below)}-{chain}.stage"
 
     def _key(self, node: Node) -> str:
         if node not in self.keys:
@@ -99,22 +163,21 @@ class Schedule:
             self.keys[node] = key
         return self.keys[node]
 
-    def _tasks(self, node: Node, chain: int) -> list[Callable[[], Stage]]:
+    def _work(self, node: Node, chain: int, stored: dict[str, Stored]) -> list[Callable[[], Stage]]:
         model = node.model
         length = self.length._replace(thin=self.length.thin * model.thin)
         # Keyed by name, so that a submodel's stream is the same in any chain and on any worker.
         key = (zlib.crc32(model.name.encode()), chain)
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
-        if not node.children and not node.terms and model.draws_itself:
+        if node.is_drawn:
             if not model.draws_by_unit:
-                return [partial(_draw, model, length, rng)]
+                return [partial(task.draw, model, length, rng)]
             streams = list(enumerate(rng.spawn(model.units or 0)))
             batches = range(0, len(streams), UNITS_PER_TASK)
             return [
-                partial(_draw_units, model, length, streams[first : first + UNITS_PER_TASK])
+                partial(task.draw_units, model, length, streams[first : first + UNITS_PER_TASK])
                 for first in batches
             ]
-        stored = {side: self._stored(node, side, chain) for side in node.children}
         if stored and self.method == "normal":
             arguments = self.chain, node, self.mixtures, stored, length, rng
             return [partial(approximate_merge, *arguments)]
@@ -122,59 +185,35 @@ class Schedule:
             return [partial(tempered_merge, node, stored, length, rng)]
         return [partial(merge, model, node.terms, stored, length, rng)]
 
-    def _stored(self, node: Node, side: str, chain: int) -> Stored:
+    def stored(self, node: Node, side: str, chain: int) -> Stored:
         child = node.children[side]
         neighbour = node.neighbour(self.chain, side)
         names = set(self.chain.links[node.link_to(side)])
         if self.method != "normal":
             names |= {name for term in node.terms for name in term.density.variables}
-        tempered = self.method == "tempered"
-        values = self.collect(child, chain, None if tempered and is_movable(child) else names)
-        units = None if tempered or neighbour.fixed else neighbour.units
-        return Stored(neighbour.name, values, units)
+        tempered = self.method == "tempered" and node.model.engine == "python"
+        values = self.collect(child, chain, None if tempered and child.is_movable else names)
+        units = None if neighbour.fixed else neighbour.units
+        return Stored(neighbour.name, values, units, advice.for_poor_cover(node, side, self.method))
 
-    def collect(self, top: Node, chain: int, names: Collection[str] | None = None) -> Values:
+    def collect(
+        self, top: Node, chain: int, names: Collection[str] | None = None, stride: int = 1
+    ) -> Values:
         """The draws of stage `top`, with variables from earlier stages fetched by index."""
         values: Values = {}
-        waiting: list[tuple[Node, Array | None]] = [(top, None)]
+        waiting: list[tuple[Node, Array | None]] = [
+            (top, None if stride == 1 else np.arange(0, self.stages[top, chain].count, stride))
+        ]
         while waiting and (names is None or len(values) < len(names)):
             node, rows = waiting.pop()
             stage = self.stages[node, chain]
             for name, draws in stage.values.items():
-                if names is None or name in names:
+                # A sampler's statistics describe whole draws, which units take apart.
+                whole = rows is None or rows.ndim == 1 or draws.ndim > 1
+                if whole and (names is None or name in names):
                     values[name] = draws if rows is None else take(draws, rows)
             for side, usage in stage.sides.items():
                 if usage.index is not None:
                     index = usage.index if rows is None else usage.index[rows]
                     waiting.append((node.children[side], index))
         return values
-
-
-def _timed_stage(work: Callable[[], Stage]) -> Stage:
-    stage, seconds, compile_seconds = timed(work)
-    return replace(stage, seconds=seconds, compile_seconds=compile_seconds)
-
-
-def _draw(model: Part, length: Length, rng: np.random.Generator) -> Stage:
-    return Stage(model.draw(length, rng))
-
-
-def _draw_units(
-    model: Part, length: Length, streams: list[tuple[int, np.random.Generator]]
-) -> Stage:
-    drawn = [model.draw(length, rng, unit) for unit, rng in streams]
-    return Stage({name: np.stack([unit[name] for unit in drawn], axis=1) for name in drawn[0]})
-
-
-def _joined(parts: list[Stage]) -> Stage:
-    """Batches of units, side by side."""
-    if len(parts) == 1:
-        return parts[0]
-    values = {
-        k: np.concatenate([part.values[k] for part in parts], axis=1) for k in parts[0].values
-    }
-    return Stage(
-        values,
-        seconds=sum(part.seconds for part in parts),
-        compile_seconds=sum(part.compile_seconds for part in parts),
-    )

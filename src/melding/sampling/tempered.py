@@ -1,69 +1,232 @@
 """The tempered merge, for when stored draws cover the next target poorly.
 
-Particles start from the stored draws. The merging submodel's factor is raised from power zero
-to one, in steps that keep most of the effective sample size. After each step the particles are
-resampled and moved. A side whose densities are all known moves by Metropolis steps, and so
-reaches values that no stored draw holds. Any other side can only be proposed by index.
+Particles start from the stored draws. The merging submodel's own parameters start as they would
+be if its links were held at one value, the anchor. Its factor g then enters by degrees: at power
+b it is g(links, own)^b g(anchor, own)^(1 - b). After each step the particles are resampled and
+moved. A side whose densities are all known moves freely, and so reaches values that no stored
+draw holds. Any other side can only be proposed by index.
 
 Liu & Goudie (arXiv 2605.22301) also meld long chains by sequential Monte Carlo on a tree.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
-from scipy import optimize, special, stats
+from numba import njit
+from scipy import optimize, special
 
-from melding.arrays import Array, Values
-from melding.errors import MeldingError
-from melding.merge.evaluate import evaluate_terms
+from melding.arrays import Array, Values, columns_of, count_of, evenly
+from melding.errors import MeldingError, collecting, listed, warn
+from melding.merge.particles import Block, Factor, Particles, evenly_with_repeats
 from melding.merge.records import Stage, Stored
-from melding.merge.step import merge
-from melding.model.density import Term
+from melding.merge.state import State
+from melding.merge.step import finish, take, warmed_up
+from melding.model.density import Constant, Density, Packed, Term
 from melding.model.part import Conditional, Length
-from melding.model.supports import Layout, Real, holds
+from melding.model.supports import Integer, Layout, Real, holds, support_of
 
 from .plan import Node
 
 KEPT_ESS = 0.7  # Of the particles that are possible at all, at each step.
-ROUNDS, FINAL_ROUNDS = 2, 4
 MOST_TEMPERATURES = 500
-PILOT_DRAWS = 800
-
-
-def is_movable(node: Node) -> bool:
-    """Whether every submodel under `node` has a Python density, with nothing plugged in."""
-    return all(part.model.takes(()) and part.model.engine == "python" for part in node.walk())
+FEWEST_PARTICLES, DRAWS_EACH = 200, 4
+# The correlation that a spell of moves may leave, and the most sweeps that it may take.
+ON_THE_WAY, AT_THE_END = (0.5, 16), (0.25, 128)
+MOST_SPELLS, MOST_THINNING = 8, 16
+JOINT_BLOCK = 12  # So few variables all move together.
 
 
 def tempered_merge(
     node: Node, stored: Mapping[str, Stored], length: Length, rng: np.random.Generator
 ) -> Stage:
-    """`stored` holds every variable of a side that can move, and the links of any other."""
-    if node.model.engine != "python":
-        raise MeldingError(f"the tempered merge needs the density of '{node.model.name}' in Python")
-    # A short plain merge measures the conflict, and places the own parameters' starting cloud.
-    pilot = merge(node.model, node.terms, stored, length._replace(draws=PILOT_DRAWS), rng)
-    cloud = _Cloud(node, stored, pilot.values, length.draws, rng)
-    power, temperatures = 0.0, 0
-    while power < 1:
-        increments = cloud.increments(cloud.values)
-        step = _next_step(increments, 1 - power, node.model.name)
-        power = 1.0 if step == 1 - power else power + step
-        cloud.resample(step * increments)
-        for _ in range(length.thin * (FINAL_ROUNDS if power == 1 else ROUNDS)):
-            cloud.move(power)
-        temperatures += 1
-        if temperatures > MOST_TEMPERATURES:
-            raise MeldingError(
-                f"the tempered merge at '{node.model.name}' did not finish in "
-                f"{MOST_TEMPERATURES} steps; the submodels may contradict each other outright"
+    """`stored` holds every variable of a side that may move, and the links of any other."""
+    moving = [
+        key
+        for key, child in node.children.items()
+        if node.model.engine == "python" and child.is_movable and _keeps(child, stored[key], rng)
+    ]
+    if not moving:
+        return _thinned_merge(warmed_up(node.model, node.terms, stored, length, rng), length)
+    stored = {key: side._replace(units=None) for key, side in stored.items()}
+    count = max(FEWEST_PARTICLES, length.draws // DRAWS_EACH)
+    pilot = warmed_up(node.model, node.terms, stored, length, rng)
+    with collecting() as concerns:
+        usages = finish(pilot, length._replace(draws=FEWEST_PARTICLES)).sides
+    for concern in concerns:
+        if concern.kind != "unseen-value" or not any(
+            stored[k].name in concern.subject for k in moving
+        ):
+            warn(*concern)
+    bridge = _Bridge(node, stored, moving, pilot, count, length)
+    temperatures = bridge.cross(length.thin)
+    values, indices = bridge.draw(length)
+    for key, usage in usages.items():
+        usage.index, usage.moved = indices.get(key), key in moving
+        if key in indices:
+            usage.weights = bridge.implied_weights(key)
+            usage.acceptance = bridge.particles.accepted[key]
+    return Stage(values, usages, temperatures)
+
+
+def _thinned_merge(state: State, length: Length) -> Stage:
+    """With no side to move, tempering has nothing to add. So thin until the draws differ."""
+    thin = length.thin
+    while thin < MOST_THINNING * length.thin:
+        points, indices = state.run(FEWEST_PARTICLES, thin)
+        links = [take(columns_of(s.values), indices[k][:, 0]) for k, s in state.stored.items()]
+        rows = np.column_stack([points, *links])
+        if np.all(np.square(np.diff(rows, axis=0)).mean(axis=0) >= 0.5 * rows.var(axis=0) - 1e-12):
+            break  # No autocorrelation exceeds three quarters.
+        thin *= 2
+    stage = finish(state, length._replace(thin=thin))
+    stage.temperatures = 1
+    return stage
+
+
+def _keeps(child: Node, side: Stored, rng: np.random.Generator) -> bool:
+    """Whether moves under a side's density keep the distribution that its own sampler draws.
+
+    They need not: a sampler may keep to a simplex, say, that no declared bound describes.
+    """
+    if not any(part.is_drawn for part in child.walk()):
+        return True
+    models, factors = _settled([child], rng)
+    rows = evenly(side.size, 1000)
+    values = {name: draws[rows] for name, draws in side.values.items()}
+    supports = _supports(models, values)
+    if len(rows) < FEWEST_PARTICLES:
+        values = {k: v[evenly_with_repeats(len(rows), FEWEST_PARTICLES)] for k, v in values.items()}
+    if not _inside(supports, values, _derived(models)).all():
+        return False
+    particles = Particles(values, supports, _blocks(models, ()), _derived(models), {}, rng)
+    particles.aim(factors, check=True)
+    possible = np.isfinite(particles.log_density(particles.whole)).all()
+    return bool(possible) and not any(particles.spell(*ON_THE_WAY).drifted for _ in range(2))
+
+
+class _Bridge:
+    """The particles, and the factors between which they cross."""
+
+    def __init__(
+        self,
+        node: Node,
+        stored: Mapping[str, Stored],
+        moving: Sequence[str],
+        pilot: State,
+        count: int,
+        length: Length,
+    ) -> None:
+        self.name, rng = node.model.name, pilot.rng
+        models, self.settled = _settled([node.children[key] for key in moving], rng)
+        self.models = models = [*models, pilot.model]
+        given = {name: draws for side in stored.values() for name, draws in side.values.items()}
+        supports, derived = _supports(models, given), _derived(models[:-1])
+
+        values: Values = {}
+        offered, self.possible = {}, {}
+        for key, side in stored.items():
+            fixed = derived if key in moving else side.values
+            self.possible[key] = np.flatnonzero(_inside(supports, side.values, fixed))
+            rows = self.possible[key][evenly_with_repeats(len(self.possible[key]), count)]
+            values |= {name: draws[rows] for name, draws in side.values.items()}
+            if key not in moving:
+                offered[key] = {k: draws[self.possible[key]] for k, draws in side.values.items()}
+        self.indexed = {name for links in offered.values() for name in links}
+
+        pilot.start()
+        pilot.run(max(20, length.warmup // 4), length.thin)
+        pilot.holding = True
+        values |= pilot.own.constrain(pilot.run(2 * count, length.thin)[0][count:])[0]
+        anchors = {name: f"{name} at the anchor" for name in given}
+        for key, side in stored.items():
+            for name, draws in side.values.items():
+                values[anchors[name]] = draws[np.repeat(pilot.sides[key].current, count)]
+                supports[anchors[name]] = supports[name]
+
+        gradient = pilot.model.gradient if pilot.target.gradient else None
+        self.entering = [Factor(Term(1, pilot.model.log_density), gradient)]
+        self.entering += map(Factor, node.terms)
+        self.leaving = [
+            Factor(Term(term.exponent, term.density.renamed(anchors)), g and g.renamed(anchors))
+            for term, g in self.entering
+            if set(term.density.variables) & set(pilot.own.supports)
+        ]
+        self.settled = [*_bounds_on(derived, supports), *self.settled]
+        models = [*models[:-1], replace(pilot.model, gradient=gradient)]
+        self.particles = Particles(
+            values, supports, _blocks(models, self.indexed), derived, offered, rng
+        )
+
+    def _aim(self, power: float, check: bool = False) -> None:
+        factors = [*self.settled]
+        for scale, part in ((power, self.entering), (1 - power, self.leaving)):
+            factors += [Factor(Term(scale * t.exponent, t.density), g) for t, g in part if scale]
+        self.particles.aim(factors, check)
+
+    def cross(self, thin: int) -> int:
+        """Raise the power to one, and return the number of steps."""
+        particles, power = self.particles, 0.0
+        self._aim(0.5, check=True)
+        targets = [particles.target(part) for part in (self.entering, self.leaving)]
+        for step_count in range(1, MOST_TEMPERATURES + 1):
+            increments = particles.log_density(targets[0]) - particles.log_density(targets[1])
+            step = _next_step(increments, 1 - power, self.name)
+            power = 1.0 if step == 1 - power else power + step
+            particles.resample(step * increments)
+            self._aim(power, check=power == 1)
+            if power == 1:
+                return step_count
+            particles.spell(ON_THE_WAY[0], thin * ON_THE_WAY[1])
+        raise MeldingError(
+            f"the tempered merge at '{self.name}' did not finish in {MOST_TEMPERATURES} steps; "
+            "the submodels may contradict each other outright"
+        )
+
+    def draw(self, length: Length) -> tuple[Values, dict[str, Array]]:
+        """Move the particles until they are at rest, then take a few draws from each."""
+        particles = self.particles
+        for number in range(MOST_SPELLS):
+            spell = particles.spell(AT_THE_END[0], length.thin * AT_THE_END[1])
+            if not spell.drifted and (number or spell.stuck):
+                break
+        if spell.stuck or spell.drifted:
+            fault = (
+                f"had not moved in {listed(spell.stuck)}" if spell.stuck else "were still drifting"
             )
-    indexed = {name for key in cloud.indices for name in stored[key].values}
-    values = {name: draws for name, draws in cloud.values.items() if name not in indexed}
-    sides = {key: replace(use, index=cloud.indices.get(key)) for key, use in pilot.sides.items()}
-    return Stage(values, sides, temperatures)
+            warn(
+                "unmoved",
+                self.name,
+                f"the tempered merge at '{self.name}' may be biased: after {spell.sweeps} sweeps "
+                f"its particles {fault}. Raise `thin`, give a `gradient`, or write the "
+                "parameters so that they depend less on one another.",
+            )
+        rows, indices = [], []
+        for _ in range(math.ceil(length.draws / len(particles.rows))):
+            for _ in range(max(length.thin, min(spell.sweeps, AT_THE_END[1] // 2))):
+                particles.sweep(tuning=False)
+            rows.append(particles.rows.copy())
+            indices.append({k: self.possible[k][index] for k, index in particles.indices.items()})
+        particles.check(self.name)
+
+        kept = evenly(len(rows) * len(particles.rows), length.draws)
+        values = particles.layout.unpack(np.concatenate(np.stack(rows, axis=1))[kept])
+        drawn = {k: values[k] for m in self.models for k in m.parameters if k not in self.indexed}
+        for model in self.models:
+            values |= (derived := model.derive(values, length.draws))
+            drawn |= derived
+        return drawn, {k: np.stack([i[k] for i in indices], 1).ravel()[kept] for k in indices[0]}
+
+    def implied_weights(self, key: str) -> Array:
+        """As for a plain merge: those of a few stored draws, given all else at a few particles."""
+        particles = self.particles
+        draws, shares = evenly(count_of(particles.offered[key]), 500), []
+        for row in particles.rows[evenly(len(particles.rows), 4)]:
+            rows = particles.with_draws(key, draws, np.tile(row, (len(draws), 1)))
+            logs = particles.log_density(particles.side_targets[key], rows)
+            shares.append(special.softmax(np.maximum(logs, -1e300)))
+        return len(draws) * np.mean(shares, axis=0)[None]
 
 
 def _next_step(increments: Array, most: float, name: str) -> float:
@@ -80,197 +243,77 @@ def _next_step(increments: Array, most: float, name: str) -> float:
     return float(np.exp(optimize.brentq(surplus, -700, np.log(most), xtol=0.01)))
 
 
-@dataclass
-class _Block:
-    """Variables that move together, and the settled factors that involve them."""
+def _settled(
+    sides: Sequence[Node], rng: np.random.Generator
+) -> tuple[list[Conditional], list[Factor]]:
+    """The submodels under finished stages, and the factors that those stages sampled."""
+    models, factors = [], []
+    for part in (part for side in sides for part in side.walk()):
+        models.append(model := part.model.conditional({}, rng))
+        factors += [Factor(Term(1, model.log_density), model.gradient), *map(Factor, part.terms)]
+    return models, factors
 
-    layout: Layout
-    settled: list[Term]
-    reads: set[str]
-    tempered: bool  # Whether the merging submodel's factor involves them too.
-    step: float
+
+def _derived(models: Sequence[Conditional]) -> dict[str, Density]:
+    return {name: function for model in models for name, function in model.derived.items()}
 
 
-class _Cloud:
-    def __init__(
-        self,
-        node: Node,
-        stored: Mapping[str, Stored],
-        pilot: Values,
-        count: int,
-        rng: np.random.Generator,
-    ) -> None:
-        self.stored, self.count, self.rng = stored, count, rng
-        own_model = node.model.conditional({}, rng)
-        self.entering = [Term(1, own_model.log_density), *node.terms]
-        self.entering_reads = set(own_model.parameters).union(
-            *(term.density.variables for term in node.terms)
+def _supports(models: Sequence[Conditional], values: Values) -> dict[str, Real]:
+    """Each variable ranges over what every submodel that declares it allows."""
+    declared: dict[str, list[Real]] = {}
+    for model in models:
+        for name, support in model.parameters.items():
+            declared.setdefault(name, []).append(support)
+    supports = {name: support_of(draws) for name, draws in values.items()}
+    for name, both in declared.items():
+        kind = Integer if any(isinstance(support, Integer) for support in both) else Real
+        lower = np.maximum(both[0].lower, both[-1].lower)
+        upper = np.minimum(both[0].upper, both[-1].upper)
+        supports[name] = kind(both[0].shape, lower=lower, upper=upper)
+    return supports
+
+
+def _inside(supports: Mapping[str, Real], values: Values, fixed: Collection[str]) -> Array:
+    """Which draws lie in their supports. Only `fixed` variables may lie on a bound."""
+    inside = {}
+    for name, draws in values.items():
+        lower, upper = supports[name].limits
+        inside[name] = holds(supports[name], draws) & (
+            (name in fixed) | ((lower < draws) & (draws < upper))
         )
-        self.models: list[Conditional] = [own_model]
-        self.values: Values = {}
-        self.indices: dict[str, Array] = {}
-        settled: list[Term] = []
-        for key, side in stored.items():
-            rows = np.resize(rng.permutation(side.size), count)
-            self.values |= {name: draws[rows] for name, draws in side.values.items()}
-            if not is_movable(node.children[key]):
-                self.indices[key] = rows
-                continue
-            for part in node.children[key].walk():
-                self.models.append(part.model.conditional({}, rng))
-                settled += [Term(1, self.models[-1].log_density), *part.terms]
-
-        self.own = Layout({k: s for k, s in own_model.parameters.items() if k not in self.values})
-        points = self.own.unconstrain(self.own.pack(pilot, PILOT_DRAWS), rng)
-        self.reference = stats.t(7, points.mean(axis=0), 1.2 * points.std(axis=0) + 1e-12)
-        start = self.reference.rvs((count, self.own.size), random_state=rng)
-        self.values |= self.own.constrain(start)[0]
-        self.values |= own_model.derive(self.values, count)
-        self.blocks = self._blocks(settled)
-
-    def _blocks(self, settled: Sequence[Term]) -> list[_Block]:
-        """One block for each submodel, and one for all if they are few, as neighbours correlate."""
-        held = {name for key in self.indices for name in self.stored[key].values}
-        held |= {name for model in self.models for name in model.derived}
-        # A variable ranges over the support of the stage that drew it, which comes last here.
-        supports: dict[str, Real] = {}
-        for model in self.models:
-            supports |= {k: s for k, s in model.parameters.items() if k not in held}
-        groups = [[name for name in m.parameters if name in supports] for m in self.models]
-        if sum(support.size for support in supports.values()) <= 12:
-            groups = [list(supports)] * 2
-        blocks = []
-        for names in filter(None, groups):
-            changed = set(names) | set(self._derived_from(names))
-            layout = Layout({name: supports[name] for name in names})
-            touching = [term for term in settled if changed & set(term.density.variables)]
-            tempered = any(changed & set(term.density.variables) for term in self.entering)
-            tempered |= bool(changed & set(self.own.supports))
-            reads = changed.union(*(term.density.variables for term in touching))
-            for model in self._derived_from(names).values():
-                reads |= set(model.parameters)
-            reads |= self.entering_reads if tempered else set()
-            blocks.append(_Block(layout, touching, reads, tempered, 2.4 / np.sqrt(layout.size)))
-        return blocks
-
-    def _derived_from(self, names: Sequence[str]) -> dict[str, Conditional]:
-        return {
-            key: model
-            for model in self.models
-            for key, function in model.derived.items()
-            if set(names) & set(function.variables)
-        }
-
-    def _changed(self, change: Values, rows: Array, reads: set[str]) -> Values:
-        """The particles in `rows` with some variables changed, and what follows from those."""
-        values = {name: self.values[name][rows] for name in reads} | change
-        for model in {id(m): m for m in self._derived_from(list(change)).values()}.values():
-            values |= model.derive(values, len(rows))
-        return values
-
-    def _inside(self, values: Values, models: Sequence[Conditional]) -> Array:
-        inside = np.ones(len(next(iter(values.values()))), bool)
-        for model in models:
-            for name in model.parameters.keys() & values.keys():
-                within = holds(model.parameters[name], values[name])
-                inside &= within.reshape(len(inside), -1).all(axis=1)
-        return inside
-
-    def _log_reference(self, values: Values) -> Array:
-        """The starting density of the own parameters, on their own scale."""
-        rows = self.own.pack(values, len(next(iter(values.values()))))
-        rounded = self.own.bounds[2].astype(bool)
-        points = self.own.unconstrain(rows)
-        logs = self.reference.logpdf(points)
-        for i in np.flatnonzero(~rounded):
-            lower, upper = self.own.bounds[:2, i]
-            if np.isfinite(lower) or np.isfinite(upper):
-                logs[:, i] += np.log(1 / (rows[:, i] - lower) + 1 / (upper - rows[:, i]))
-        if rounded.any():
-            below, above = (self.reference.cdf(self.own.unconstrain(rows + h)) for h in (-0.5, 0.5))
-            logs[:, rounded] = np.log(np.maximum(above - below, 1e-300))[:, rounded]
-        return logs.sum(axis=1)
-
-    def _entering(self, values: Values) -> Array:
-        return _where(self._inside(values, self.models[:1]), self.entering, values)
-
-    def increments(self, values: Values) -> Array:
-        return self._entering(values) - self._log_reference(values)
-
-    def _log_target(self, block: _Block, power: float, values: Values) -> Array:
-        total = _where(self._inside(values, self.models[1:]), block.settled, values)
-        if block.tempered:
-            total += power * self._entering(values) + (1 - power) * self._log_reference(values)
-        return total
-
-    def resample(self, log_weights: Array) -> None:
-        """Systematic resampling, shuffled so that copies do not sit side by side."""
-        marks = (self.rng.random() + np.arange(self.count)) / self.count
-        edges = np.cumsum(special.softmax(log_weights))
-        rows = self.rng.permutation(np.searchsorted(edges / edges[-1], marks))
-        self.values = {name: draws[rows] for name, draws in self.values.items()}
-        self.indices = {key: index[rows] for key, index in self.indices.items()}
-
-    def move(self, power: float) -> None:
-        everyone = np.arange(self.count)
-        for key, index in self.indices.items():
-            side = self.stored[key]
-            proposed = self.rng.integers(side.size, size=self.count)
-            change = {name: draws[proposed] for name, draws in side.values.items()}
-            now, reads = power * self._entering(self.values), self.entering_reads
-            taken = self._accept(
-                lambda v: power * self._entering(v), change, everyone, reads, now, 0.0
-            )
-            index[taken] = proposed[taken]
-        for block in self.blocks:
-            self._move_block(block, partial(self._log_target, block, power))
-
-    def _move_block(self, block: _Block, log_target: Callable[[Values], Array]) -> None:
-        """A proposal from the normal fitted to the cloud, then a random walk shaped like it."""
-        layout = block.layout
-        points = layout.unconstrain(layout.pack(self.values, self.count), self.rng)
-        centre, covariance = points.mean(axis=0), np.atleast_2d(np.cov(points.T))
-        factor = np.linalg.cholesky(covariance + np.diag(1e-9 * np.diag(covariance) + 1e-300))
-        now = log_target({name: self.values[name] for name in block.reads})
-        jacobians = layout.constrain(points)[1]
-        for independent in (True, False):
-            noise = self.rng.standard_normal(points.shape)
-            if independent:
-                proposals = centre + noise @ factor.T
-                here = np.linalg.solve(factor, (points - centre).T).T
-                log_ratios = (np.square(noise) - np.square(here)).sum(axis=1) / 2
-            else:
-                proposals, log_ratios = points + block.step * noise @ factor.T, np.zeros(self.count)
-            change, new_jacobians = layout.constrain(proposals)
-            rows = np.flatnonzero(new_jacobians > -np.inf)
-            log_ratios += new_jacobians - jacobians
-            change = {name: draws[rows] for name, draws in change.items()}
-            taken = self._accept(log_target, change, rows, block.reads, now, log_ratios[rows])
-            points[taken], jacobians[taken] = proposals[taken], new_jacobians[taken]
-        block.step *= np.exp(2 * (len(taken) / self.count - 0.3))
-
-    def _accept(
-        self,
-        log_target: Callable[[Values], Array],
-        change: Values,
-        rows: Array,
-        reads: set[str],
-        now: Array,
-        log_ratios: Array | float,
-    ) -> Array:
-        """Apply the Metropolis-Hastings rule to `rows`, update `now`, and say which moved."""
-        proposal = self._changed(change, rows, reads)
-        new = log_target(proposal)
-        moved = np.log(self.rng.random(len(rows))) < new - now[rows] + log_ratios
-        for name in (*change, *self._derived_from(list(change))):
-            self.values[name][rows[moved]] = proposal[name][moved]
-        now[rows[moved]] = new[moved]
-        return rows[moved]
+    return np.asarray(columns_of(inside).all(axis=1))
 
 
-def _where(inside: Array, terms: Sequence[Term], values: Values) -> Array:
-    """The sum of `terms` for the draws that are `inside`, and minus infinity for the rest."""
-    total = np.full(len(inside), -np.inf)
-    names = {name for term in terms for name in term.density.variables} or set(values)
-    total[inside] = evaluate_terms(terms, {name: values[name][inside] for name in names})
-    return total
+def _bounds_on(derived: Mapping[str, Density], supports: Mapping[str, Real]) -> list[Factor]:
+    """No change of variables keeps a derived link within its bounds, so a factor must."""
+    bounded = [name for name in derived if np.isfinite(supports[name].limits).any()]
+    bounds = Constant(Layout({name: supports[name] for name in bounded}).bounds)
+    density = Density(_log_inside, {"x": Packed(tuple(bounded)), "bounds": bounds}, "the bounds")
+    return [Factor(Term(1, density))] if bounded else []
+
+
+@njit(cache=True)
+def _log_inside(x: Array, bounds: Array) -> float:
+    for i in range(len(x)):
+        if not bounds[0, i] <= x[i] <= bounds[1, i]:
+            return -np.inf
+    return 0.0
+
+
+def _blocks(models: Sequence[Conditional], indexed: Collection[str]) -> list[Block]:
+    """A block for each submodel, split where its gradient serves what is its alone."""
+    derived, blocks = _derived(models), []
+    sizes = {
+        k: s.size for m in models for k, s in m.parameters.items() if k not in {*indexed, *derived}
+    }
+    for model in models:
+        others = {name for other in models if other is not model for name in other.parameters}
+        others |= {name for key in others & set(derived) for name in derived[key].variables}
+        names = [name for name in model.parameters if name in sizes]
+        private = Layout({k: model.parameters[k] for k in names if k not in others})
+        if (slots := model.gradient_slots(private)).size:
+            blocks.append(Block(list(private.supports), slots))
+            names = [name for name in names if name in others]
+        blocks += [Block(names)] if names else []
+    few = sum(sizes.values()) <= JOINT_BLOCK and not any(b.gradient_slots.size for b in blocks)
+    return [Block(list(sizes))] if few else blocks

@@ -5,7 +5,9 @@ Python without them. This folder imports `model` and below, and nothing else fro
 """
 
 from .calls import WHOLE, Flat, call, inlined, lean_loop, loop, run
+from .compiler import forget
 from .memory import log_weight_ratio, place
+from .notes import take_notes
 from .source import flatten, flatten_gradient
 
 __all__ = [
@@ -14,10 +16,12 @@ __all__ = [
     "call",
     "flatten",
     "flatten_gradient",
+    "forget",
     "inlined",
     "lean_loop",
     "log_weight_ratio",
     "loop",
     "place",
     "run",
+    "take_notes",
 ]

@@ -32,7 +32,7 @@ class Flat(NamedTuple):
 def run(function: Callable[..., Any], flats: Sequence[Flat], *arguments: Any) -> Any:
     """Call `function(*flats, *arguments)`, compiled if every one of `flats` is."""
     if not all(is_jitted(flat.function) for flat in flats):
-        with np.errstate(all="ignore"):  # Proposals overflow at times; a NaN still raises.
+        with np.errstate(all="ignore"):  # Proposals overflow at times.
             return function(*flats, *arguments)
     # Functions go in as pointers, so that a loop is compiled once for all models.
     kinds: list[Any] = []

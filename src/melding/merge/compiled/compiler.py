@@ -1,7 +1,7 @@
 """Turn a few generated lines of source into a function, compiled once and kept on disk.
 
 Numba's own cache misses a change in a function that another one calls. Here the file's name
-holds a fingerprint of everything that the source reaches, so stale code is never found.
+holds a fingerprint of everything that the source reaches, and `Target` checks the result by value.
 """
 
 import functools
@@ -16,11 +16,15 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
 from melding.runtime.fingerprint import fingerprint, importable
 from melding.runtime.storage import cache_home, write_text
 
 from .intrinsics import borrowed, pointer
+from .notes import note
+
+_PREFIX = "melding_"
 
 
 def define(source: str, functions: tuple[Any, ...], **names: Any) -> Callable[..., Any]:
@@ -40,14 +44,27 @@ def compile_source(source: str, functions: tuple[Any, ...], signature: Any) -> C
         return numba.njit(signature)(define(source, functions))
 
 
+def forget(function: Callable[..., Any]) -> None:
+    """Drop a stale compilation, so that it is not found again."""
+    compile_source.cache_clear()
+    if str(function.__module__).startswith(_PREFIX):
+        folder = cache_home() / "compiled" / function.__module__
+        shutil.rmtree(folder / "__pycache__", ignore_errors=True)
+
+
 def _namespace(functions: tuple[Any, ...]) -> dict[str, Any]:
-    return {"np": np, "borrowed": borrowed, "pointer": pointer, "carray": numba.carray} | {
-        f"f{i}": function for i, function in enumerate(functions)
-    }
+    return {
+        "np": np,
+        "borrowed": borrowed,
+        "pointer": pointer,
+        "carray": numba.carray,
+        "note": note,
+        "inlined": register_jitable(forceinline=True),
+    } | {f"f{i}": function for i, function in enumerate(functions)}
 
 
 def _compile_on_disk(source: str, functions: tuple[Any, ...], signature: Any) -> Any:
-    name = "melding_" + fingerprint(source, functions, str(signature), numba.__version__)
+    name = _PREFIX + fingerprint(source, functions, str(signature), numba.__version__)
     path = cache_home() / "compiled" / name / "generated.py"
     if not path.exists():
         write_text(path, source)

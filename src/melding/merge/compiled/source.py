@@ -5,61 +5,94 @@ The few lines that join the two are generated here. For compiled densities, shap
 travel in `reals` and `ints`, so a new data set needs no new compilation.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numba import types
+from numba.core.errors import NumbaError
 from numba.extending import is_jitted
 
+from melding.errors import MeldingError, listed
 from melding.model.density import Argument, Constant, Density, Packed, Term
 from melding.model.supports import Integer, Layout
 
 from .calls import ARGUMENTS, Flat
 from .compiler import compile_source, define
+from .notes import room_for_notes
+
+_SOURCE = """\
+{mark}
+def body(x, unit, reals, ints):
+{body}
+    return total
+
+def generated(x, unit, reals, ints):
+    try:
+        total = body(x, unit, reals, ints)
+        if {test}:
+            return total
+    except {caught}:
+        pass
+    note(x, unit, reals)
+    return {failure}
+"""
 
 
-def flatten(layout: Layout, whole: Sequence[Term], by_unit: Sequence[Term] = ()) -> Flat:
+def flatten(
+    layout: Layout,
+    whole: Sequence[Term],
+    by_unit: Sequence[Term] = (),
+    derived: Mapping[str, Density] = {},
+) -> Flat:
     """The sum of `whole` when `unit` is WHOLE, and otherwise that of `by_unit`.
 
-    A density of zero makes the sum minus infinity, whatever its exponent. A NaN raises.
+    A density of zero makes the sum minus infinity, whatever its exponent. So does a NaN or an
+    arithmetic error, and that point is noted. `derived` variables are first written into `x`.
     """
-    writer = _Writer(layout, [term.density for term in (*whole, *by_unit)])
+    writer = _Writer(layout, [*(term.density for term in (*whole, *by_unit)), *derived.values()])
 
     def add(term: Term, unit: str) -> list[str]:
         return [
             f"value = {writer.call(term.density, unit)}",
             "if value == -np.inf: return -np.inf",
             f"total += {writer.constant(float(term.exponent))} * value",
+            "if value == np.inf: total = np.nan",
         ]
 
-    def indented(lines: list[str]) -> list[str]:
-        return ["    " + line for line in lines or ["pass"]]
-
-    body = []
+    body = writer.derive(derived)
     for term in whole:
         if term.density.per_unit:
             units = layout.supports[term.density.variables[0]].shape[0]
-            body += [f"for each in range({writer.integer(units)}):", *indented(add(term, "each"))]
+            body += [f"for each in range({writer.integer(units)}):", *_indented(add(term, "each"))]
         else:
             body += add(term, "unit")
     unit_body = [line for term in by_unit for line in add(term, "unit")]
-    lines = ["total = 0.0", "if unit < 0:", *indented(body), "else:", *indented(unit_body)]
-    lines += ["if not total < np.inf: raise FloatingPointError", "return total"]
-    return writer.finish(lines, types.float64)
+    lines = ["total = 0.0", "if unit < 0:", *_indented(body), "else:", *_indented(unit_body)]
+    return writer.finish(lines, "total < np.inf", "-np.inf", types.float64)
 
 
-def flatten_gradient(layout: Layout, gradient: Density | None, like: Flat) -> Flat:
-    """A gradient in flat form. Without one, a placeholder that is compiled if `like` is."""
-    writer = _Writer(layout, [gradient] if gradient else [])
+def flatten_gradient(layout: Layout, gradient: Sequence[Term], size: int, like: Flat) -> Flat:
+    """A sum of gradients in flat form, NaN where it fails. It is compiled only if `like` is."""
+    writer = _Writer(layout, [term.density for term in gradient])
     writer.compiled &= is_jitted(like.function)
-    result = writer.call(gradient, "unit") if gradient else "np.zeros(0)"
-    return writer.finish([f"return np.ascontiguousarray({result})"], types.float64[::1])
+    parts = [
+        f"{writer.constant(float(term.exponent))} * " * (len(gradient) > 1)
+        + f"np.ascontiguousarray({writer.call(term.density, 'unit')}).ravel()"
+        for term in gradient
+    ]
+    lines = [f"total = {' + '.join(parts) or 'np.zeros(0)'}"]
+    failure = f"np.full({writer.integer(size)}, np.nan)"
+    return writer.finish(lines, "not np.isnan(total.sum())", failure, types.float64[::1])
+
+
+def _indented(lines: list[str]) -> list[str]:
+    return ["    " + line for line in lines or ["pass"]]
 
 
 def _is_numeric(value: Any) -> bool:
     if isinstance(value, np.ndarray):
-        return value.ndim > 0 and value.dtype.kind in "fiu"
+        return value.ndim > 0 and value.dtype.kind in "fiu" and not np.ma.isMaskedArray(value)
     return isinstance(value, int | float | np.integer | np.floating | np.bool_)
 
 
@@ -67,14 +100,14 @@ class _Writer:
     """Writes the expression for each argument, and collects the numbers that they refer to."""
 
     def __init__(self, layout: Layout, densities: Sequence[Density]) -> None:
-        self.layout = layout
+        self.layout, self.labels = layout, dict.fromkeys(density.label for density in densities)
         self.compiled = all(
             is_jitted(density.function)
             and all(_is_numeric(a.value) for a in density.arguments.values() if type(a) is Constant)
             for density in densities
         )
         self.functions: list[Callable[..., Any]] = []
-        self.reals: list[float] = []
+        self.reals = [0.0] * room_for_notes(layout.size)
         self.ints: list[int] = []
         self.objects: list[Any] = []
 
@@ -131,10 +164,33 @@ class _Writer:
         passed = ", ".join(f"{key}={value}" for key, value in filled.items())
         return f"f{len(self.functions) - 1}({passed})"
 
-    def finish(self, lines: list[str], result: Any) -> Flat:
-        source = "\n    ".join(["def generated(x, unit, reals, ints):", *lines]) + "\n"
-        if self.compiled:
-            function = compile_source(source, tuple(self.functions), result(*ARGUMENTS))
-        else:
+    def derive(self, derived: Mapping[str, Density]) -> list[str]:
+        lines = []
+        for name, function in derived.items():
+            start, value = self.integer(self.layout.slots[name].start), self.call(function, "unit")
+            lines += [f"for i, value in enumerate(np.asarray({value}).ravel()):"]
+            lines += _indented([f"x[{start} + i] = value"])
+        return lines
+
+    def finish(self, lines: list[str], test: str, failure: str, result: Any) -> Flat:
+        """`lines` compute `total`, which is returned if it passes the `test`."""
+        caught = "Exception" if self.compiled else "(ArithmeticError, ValueError)"
+        source = _SOURCE.format(
+            mark="@inlined" * self.compiled,
+            body="\n".join(_indented(lines)),
+            caught=caught,
+            test=test,
+            failure=failure,
+        )
+        if not self.compiled:
             function = define(source, tuple(self.functions), objects=self.objects)
+        else:
+            try:
+                function = compile_source(source, tuple(self.functions), result(*ARGUMENTS))
+            except NumbaError as error:
+                raise MeldingError(
+                    f"numba cannot compile {listed(self.labels)}. A density must return one "
+                    "number, and a gradient an array of floats. Without `njit` it runs as plain "
+                    f"Python. Numba says: {' '.join(str(error).split())[:400]}"
+                ) from None
         return Flat(function, np.array(self.reals, float), np.array(self.ints, np.int64))

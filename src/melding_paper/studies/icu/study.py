@@ -131,7 +131,12 @@ class Analysis:
         keep = [*survival.OWN, *((*EVENT_LINKS, *fluids.LINKS) if name == WITH_LINKS else ())]
         options: dict[str, Any] = self.length | {"workers": self.settings.workers, "keep": keep}
         posterior = results.sample(chain, pool, summarise=survival.OWN, relabel=_label, **options)
-        posterior.warnings = [self._name_stays(text) for text in posterior.warnings]
+        # The library sees the slips too, and the variant's own caution has already said so.
+        posterior.warnings = [
+            self._name_stays(text)
+            for text in posterior.warnings
+            if not (self.variant.caution and text.endswith("[unit-density]"))
+        ]
         return posterior.after(self.pf, self.fluids)
 
     def run(self, only: Collection[str] | None = None) -> Run:

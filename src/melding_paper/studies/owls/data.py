@@ -1,13 +1,14 @@
 """The owl data, and the six files that hold them."""
 
 import hashlib
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from melding import MeldingError, toolkit
-from melding.toolkit import Array, Table, read_table
+from melding.toolkit import Array, Table, listed, read_table
 from melding_paper.cache import file_hash
 
 from .counts import LARGEST_COUNT
@@ -18,6 +19,8 @@ RECAPTURE_FILES = [
 FILES = sorted([*RECAPTURE_FILES[0], *RECAPTURE_FILES[1], "count.dat", "fecundity.dat"])
 # Of the numbers, not the files, so that the paper's data are known however they were saved.
 PAPERS_DIGEST = "9fbeed2f4f41ee407f67df6cbe31a6a580c6bdfe7a035316194c92a07004e41d"
+CHICK_WORDS = ("chick", "offspring", "fledg", "young", "juv", "nestling", "pulli")
+FEMALE_WORDS = ("female", "breed", "mother", "adult", "pair", "nest", "brood")
 MOST_YEARS, MOST_BYTES, MOST_BIRDS = 300, 5 * 2**20, 10**6
 
 
@@ -77,7 +80,7 @@ def read(folder: Path) -> OwlData:
     table = tables["fecundity.dat"]
     check_years(table, (years - 1, years))
     fecundity, rows = _whole_numbers(table, 2, MOST_BIRDS)
-    if table.header and any(word in table.header[-2].lower() for word in ("chick", "offspring")):
+    if _chicks_come_first(table, fecundity):
         fecundity = fecundity[:, ::-1]
     for row in np.flatnonzero((fecundity[:, 0] == 0) & (fecundity[:, 1] > 0))[:1]:
         raise table.error(rows[row], "no chicks without breeding females", fecundity[row, 1])
@@ -85,6 +88,30 @@ def read(folder: Path) -> OwlData:
     hashes = {name: file_hash(path) for name, path in paths.items()}
     females, chicks = fecundity[: years - 1].T.copy()
     return OwlData(counts, recaptures, females, chicks, hashes=hashes)
+
+
+def _chicks_come_first(table: Table, values: Array) -> bool:
+    """Columns are known by their names. Without names that say, females come first."""
+    rows = [
+        row
+        for row in table.above
+        if len(row) >= table.width and (table.header or table.delimiter != " ")
+    ]
+    columns = [c - table.width for c in range(table.width) if c != table.find("year")]
+    names = [" ".join(row[column] for row in rows if all(row[1:])).lower() for column in columns]
+    for words, mean_chicks in ((CHICK_WORDS, True), (FEMALE_WORDS, False)):
+        first, second = (any(word in name for word in words) for name in names)
+        if first != second:
+            return first == mean_chicks
+    if (
+        all(re.search("[a-z]{4}", name) for name in names)
+        and values[:, 0].sum() > values[:, 1].sum()
+    ):
+        raise MeldingError(
+            f"{table.path}: expected columns called females and chicks; found {listed(names)}, of "
+            "which the first is the larger"
+        )
+    return False
 
 
 def _check_same_start(tables: list[Table]) -> None:

@@ -7,6 +7,7 @@ import pytest
 from exact import agrees, sample
 from scipy import integrate, interpolate, optimize, special, stats
 
+import melding
 from melding_paper.studies import icu
 from melding_paper.studies.icu import fluids, hazard, spline, survival
 from melding_paper.studies.icu.extract import simulated_cohort
@@ -289,7 +290,8 @@ def test_the_staged_sampler_matches_the_joint_posterior(melds, name, wrong):
 @pytest.mark.parametrize("slip", ["hazard_slip", "jacobian_left_on"])
 def test_each_slip_misses_the_joint_posterior(melds, slip):
     slipped = replace(melds, variant=replace(CORRECTED, **{slip: True}))
-    assert not agrees(staged(slipped, "poe"), joint_answers(melds, "poe"))
+    with pytest.warns(melding.MeldingWarning, match="disagrees with the whole density"):
+        assert not agrees(staged(slipped, "poe"), joint_answers(melds, "poe"))
 
 
 def test_survival_gradient(melds):

@@ -1,0 +1,223 @@
+"""Many states at once, each moved by the merge's own kernels, until they have really moved.
+
+Particles stay in order of descent, so that relatives sit side by side. What they still have in
+common then shows as autocorrelation, and the usual effective sample size counts it.
+"""
+
+import functools
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from melding.arrays import Array, Values, count_of, evenly
+from melding.model.density import Density, Term
+from melding.model.supports import Layout, Real
+from melding.runtime.stale import Rebuild, recompiled, unchanged
+
+from . import compiled, kernels, slips, sweep
+from .state import BLOCK
+from .target import Target
+from .undefined import check_failures
+
+RUN = 25  # Neighbours in one half. Each half moves by a kernel that was fitted to the other.
+WORST_DRIFT = 4.5  # Standard errors.
+
+
+class Factor(NamedTuple):
+    term: Term
+    gradient: Density | None = None
+
+
+@dataclass
+class Block:
+    """Variables that move together. With `gradient_slots`, they move by HMC."""
+
+    names: Sequence[str]
+    gradient_slots: Array = field(default_factory=lambda: np.zeros(0, np.int64))
+    halves: list[kernels.Kernel] = field(default_factory=list)
+
+
+class Spell(NamedTuple):
+    """What a spell of moves achieved."""
+
+    sweeps: int
+    stuck: list[str]  # The variables that still remember where they were.
+    drifted: bool  # Whether the particles' distribution changed, as it would not at rest.
+
+
+class Particles:
+    """`offered` holds, for each side that cannot move, the stored draws that may be proposed."""
+
+    def __init__(
+        self,
+        values: Values,
+        supports: Mapping[str, Real],
+        blocks: Sequence[Block],
+        derived: Mapping[str, Density],
+        offered: Mapping[str, Values],
+        rng: np.random.Generator,
+    ) -> None:
+        self.layout, self.blocks, self.derived, self.rng = Layout(supports), blocks, derived, rng
+        self.rows, self.offered = self.layout.pack(values, count_of(values)), offered
+        self.indices = {
+            key: evenly_with_repeats(count_of(v), len(self.rows)) for key, v in offered.items()
+        }
+        self.accepted = dict.fromkeys(offered, 0.0)
+        self.rebuild: Rebuild = unchanged
+        self.factors: Sequence[Factor] = ()
+        self.targets: list[Target] = []
+
+    def target(
+        self, factors: Sequence[Factor], moved: Sequence[str] = (), hmc: bool = False
+    ) -> Target:
+        """The product of `factors`, with the `moved` variables first in its vector."""
+        read = [name for factor in factors for name in factor.term.density.variables]
+        derived = {name: f for name, f in self.derived.items() if name in read}
+        read += [name for function in derived.values() for name in function.variables]
+        layout = Layout({name: self.layout.supports[name] for name in (*moved, *read)})
+        gradient = [Term(f.term.exponent, f.gradient) for f in factors if hmc and f.gradient]
+        terms = [factor.term for factor in factors]
+        return Target(layout, terms, (), gradient, derived).rebuilt(self.rebuild)
+
+    def columns(self, names: Collection[str]) -> Array:
+        return np.array([slot for name in names for slot in self.layout.slots[name]], np.int64)
+
+    def log_density(self, target: Target, rows: Array | None = None) -> Array:
+        rows = self.rows if rows is None else rows
+        return target.over(rows[:, self.columns(target.layout.supports)])[:, 0]
+
+    def aim(self, factors: Sequence[Factor], check: bool = False) -> None:
+        """Make the product of `factors` the target of every move."""
+
+        def touching(names: Collection[str]) -> list[Factor]:
+            changed = {
+                *names,
+                *(k for k, f in self.derived.items() if set(names) & set(f.variables)),
+            }
+            return [f for f in factors if changed & set(f.term.density.variables)]
+
+        self.factors = factors
+        self.targets = [
+            self.target(touching(b.names), b.names, b.gradient_slots.size > 0) for b in self.blocks
+        ]
+        self.whole = self.target(factors)
+        self.side_targets = {key: self.target(touching(v)) for key, v in self.offered.items()}
+        for target in (*self.targets, self.whole) if check and self.rebuild is unchanged else ():
+            if target.current(self.rows[:2, self.columns(target.layout.supports)]) is not target:
+                self.rebuild = functools.cache(recompiled)
+                return self.aim(factors)
+
+    def resample(self, log_weights: Array) -> None:
+        """Systematic resampling, which keeps the order."""
+        marks = (self.rng.random() + np.arange(len(self.rows))) / len(self.rows)
+        edges = np.cumsum(special.softmax(log_weights))
+        chosen = np.searchsorted(edges / edges[-1], marks)
+        self.rows = self.rows[chosen]
+        self.indices = {key: index[chosen] for key, index in self.indices.items()}
+
+    def with_draws(self, key: str, index: Array, rows: Array) -> Array:
+        """A copy of `rows` that holds these stored draws of one side."""
+        rows = rows.copy()
+        for name, draws in self.offered[key].items():
+            rows[:, self.layout.slots[name]] = draws[index].reshape(len(index), -1)
+        return rows
+
+    def sweep(self, tuning: bool) -> None:
+        for key, target in self.side_targets.items():
+            offers = self.rng.integers(count_of(self.offered[key]), size=len(self.rows))
+            proposed = self.with_draws(key, offers, self.rows)
+            gains = self.log_density(target, proposed) - self.log_density(target)
+            taken = gains > -self.rng.standard_exponential(len(offers))
+            self.rows[taken], self.indices[key][taken] = proposed[taken], offers[taken]
+            self.accepted[key] = taken.mean()
+        for block, target in zip(self.blocks, self.targets, strict=True):
+            self._move(block, target, tuning)
+
+    def _move(self, block: Block, target: Target, tuning: bool) -> None:
+        layout = Layout({name: self.layout.supports[name] for name in block.names})
+        columns = self.columns(target.layout.supports)
+        points = layout.unconstrain(self.rows[:, columns[: layout.size]], self.rng)
+        in_second = np.arange(len(points)) // RUN % 2 == 1
+        if not block.halves:
+            block.halves = [kernels.first_kernel(layout.bounds, block.gradient_slots) for _ in "12"]
+            for kernel in block.halves:
+                kernel.steps[:] = 2.4 * np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), 1)
+        for half, members in enumerate((~in_second, in_second)):
+            kernel = block.halves[half]._replace(adapting=tuning)
+            block.halves[half] = kernel = (
+                kernels.refit(kernel, points[~members]) if tuning else kernel
+            )
+            rows = np.flatnonzero(members)
+            pieces = 1 + len(rows) * layout.size * (1 + kernel.walks) // (10 * BLOCK)
+            for order in np.array_split(np.arange(len(rows)), pieces):
+                xs = np.ascontiguousarray(self.rows[rows[order]][:, columns])
+                state = xs, points[rows[order]], kernel, kernels.draw_noise(kernel, order, self.rng)
+                compiled.run(sweep.sweep_each, (target.flat, target.flat_gradient), *state)
+                self.rows[np.ix_(rows[order], columns[: layout.size])] = xs[:, : layout.size]
+
+    def spell(self, memory: float, most: int) -> Spell:
+        """Sweep until no rank correlation with the starting values exceeds `memory`."""
+        names = list(
+            dict.fromkeys(
+                [
+                    *(n for b in self.blocks for n in b.names),
+                    *(n for v in self.offered.values() for n in v),
+                ]
+            )
+        )
+        labels = np.array(
+            [name for name in names for _ in self.layout.slots[name]] + ["the density"]
+        )
+
+        def features() -> Array:
+            return np.column_stack(
+                [self.rows[:, self.columns(names)], self.log_density(self.whole)]
+            )
+
+        before, sweeps = features(), 0
+        start, limit = _standard_ranks(before), memory + 2 / np.sqrt(len(self.rows))
+        order, extremes = np.argsort(before, axis=0), max(20, len(before) // 50)
+        while True:
+            for _ in range(batch := max(2, sweeps // 2)):
+                self.sweep(tuning=True)
+            sweeps, after = sweeps + batch, features()
+            now = _standard_ranks(after)
+            stuck = np.mean(start * now, axis=0) > limit
+            # In the neck of a funnel a few are stuck, and too few others have found their way in.
+            for tail in (order[:extremes], order[-extremes:]):
+                then, since = (
+                    np.take_along_axis(r, tail, axis=0).mean(axis=0) for r in (start, now)
+                )
+                stuck |= np.sign(then) * since > memory * np.abs(then) + 2.5 / np.sqrt(extremes)
+            if not stuck.any() or sweeps >= most:
+                return Spell(
+                    sweeps, list(dict.fromkeys(labels[stuck].tolist())), _drifted(before, after)
+                )
+
+    def check(self, name: str) -> None:
+        """The checks that any chain gets when it has finished."""
+        for block, target in zip(self.blocks, self.targets, strict=True):
+            columns = self.columns(target.layout.supports)
+            check_failures(target, self.rows[evenly(len(self.rows), 64)][:, columns])
+            slips.check_divergences(block.halves[0], name)
+
+
+def evenly_with_repeats(count: int, wanted: int) -> Array:
+    return np.arange(wanted) * count // wanted
+
+
+def _standard_ranks(columns: Array) -> Array:
+    ranks = stats.rankdata(columns, axis=0)
+    return (ranks - ranks.mean(axis=0)) / (ranks.std(axis=0) + 1e-9)
+
+
+def _drifted(before: Array, after: Array) -> bool:
+    """A paired test of each column's position and spread."""
+    ranks = _standard_ranks(np.concatenate([before, after]))
+    first, second = np.split(np.column_stack([ranks, np.abs(ranks)]), 2)
+    changes = second - first
+    errors = changes.std(axis=0) / np.sqrt(len(changes))
+    return bool(np.any(np.abs(changes.mean(axis=0)) > WORST_DRIFT * errors + 1e-9))

@@ -1,0 +1,74 @@
+"""What to make of a density that is NaN or infinite, or that raises an arithmetic error.
+
+Far from the posterior that is only overflow, and the proposal is refused, as in Stan. But refusing
+such points where the posterior lives would cut part of it off, so there it is an error.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from melding.arrays import Array
+from melding.errors import MeldingError, warn
+from melding.model.density import Density
+
+from . import compiled
+from .target import Target
+
+NEGLIGIBLE = 7.0  # A fall in the log density that a normal makes at 3.7 sds.
+HALVINGS = 20
+
+
+def not_a_number(densities: Sequence[Density], point: Mapping[str, Any]) -> MeldingError:
+    """The error that names the failing density and the point."""
+    culprit, fault = densities[0], "is NaN"
+    for density in densities:
+        try:
+            with np.errstate(all="ignore"):
+                value = density(point)
+        except Exception as error:
+            culprit, fault = density, f"raises {type(error).__name__} ({error})"
+            break
+        if not np.all(value < np.inf):
+            culprit, fault = density, "is +inf" if np.any(value == np.inf) else "is NaN"
+            break
+    return MeldingError(
+        f"{culprit.label} {fault} at {culprit.where(point)}. "
+        "Declare the parameter's bounds, or return -inf outside them."
+    )
+
+
+def check_failures(target: Target, draws: Array) -> None:
+    """Judge the points at which `target` failed, given some `draws` of its whole vector.
+
+    From the nearest draw we approach each point until the failures begin. The density at that
+    edge says whether the posterior reaches it.
+    """
+    scale = draws.std(axis=0) + 1e-100
+    whole_numbers = target.layout.bounds[2].astype(bool)
+    for unit, bad in target.failures():
+        with np.errstate(over="ignore"):
+            good = draws[np.argmin(np.square((draws - bad) / scale).sum(axis=1))]
+        typical = (
+            np.median(target.over(draws[:16], [unit])) if unit < 0 else target(good.copy(), unit)
+        )
+        for _ in range(
+            HALVINGS + int(np.log2(1 + np.abs((bad - good) / scale).max().clip(0, 1e60)))
+        ):
+            middle = np.where(whole_numbers, np.round(good / 2 + bad / 2), good / 2 + bad / 2)
+            target(middle, unit)
+            good, bad = (good, middle) if target.failures() else (middle, bad)
+        if target(good.copy(), unit) > typical - NEGLIGIBLE:
+            raise not_a_number(target.densities, target.point(bad))
+    if target.gradient:
+        lowest = np.min(target.over(draws))
+        for _, x in compiled.take_notes(target.flat_gradient.reals, target.layout.size):
+            if target(x) > lowest:
+                gradient = target.gradient[0].density
+                warn(
+                    "gradient",
+                    gradient.label,
+                    f"{gradient.label} fails at {gradient.where(target.point(x))}, where the "
+                    "density is not small, so the sampler cannot go there. Mend it or drop it.",
+                )

@@ -1,0 +1,125 @@
+"""How well each merge went, and the warnings that follow from that."""
+
+import warnings
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from arviz_stats.base import array_stats
+
+from melding.arrays import Array
+from melding.errors import warn
+from melding.model.supports import Integer
+
+from . import advice
+from .fit import MERGE_COLUMNS
+from .plan import Node
+from .schedule import Schedule
+from .worth import marks, worth
+
+FEWEST_EFFECTIVE, WORST_PARETO_K = 100, 0.7
+
+
+def merge_table(schedule: Schedule) -> pd.DataFrame:
+    """One row for each side of each merge. With units, the row describes the worst unit."""
+    rows = []
+    inherited: dict[Node, float] = defaultdict(float)  # Squared error, in posterior variances.
+    for node in sorted(schedule.root.walk(), key=lambda node: (node.height, node.position)):
+        for side, usage in schedule.stages[node, 0].sides.items():
+            if usage.stored > 1:
+                rows.append(row := _describe(schedule, node, side, inherited[node.children[side]]))
+                inherited[node] = max(inherited[node], 1 / row["effective"])
+    return pd.DataFrame(rows, columns=list(MERGE_COLUMNS)).astype(MERGE_COLUMNS)
+
+
+def _describe(schedule: Schedule, node: Node, side: str, inherited: float) -> dict[str, Any]:
+    chains, child = range(schedule.chains), node.children[side]
+    usages = [schedule.stages[node, chain].sides[side] for chain in chains]
+    link, neighbour = schedule.chain.links[node.link_to(side)], node.neighbour(schedule.chain, side)
+    weights = np.concatenate([usage.weights for usage in usages], axis=1)
+    shares, units = 1 / np.mean(weights**2, axis=1), len(weights)
+    moved = any(usage.moved for usage in usages)
+    # Too few draws to deal out are given whole to every chain, and must be counted once.
+    dealt = chains[:1] if neighbour.count and neighbour.count == usages[0].stored else chains
+    stored, draws = sum(usages[chain].stored for chain in dealt), []
+    for chain in dealt:
+        values = schedule.collect(node if moved else child, chain, link)
+        draws.append(np.concatenate([v.reshape(len(v), units, -1) for v in values.values()], 2))
+    discrete = all(
+        v.dtype.kind != "f" or isinstance(node.model.supports.get(k), Integer)
+        for k, v in values.items()
+    )
+    found = worth(draws, units > 1, child.is_drawn and not moved, discrete)
+    # Each unit holds a small part of the error, so their errors are averaged.
+    error = (
+        1 / found.draws
+        if moved
+        else np.mean(1 / shares) * np.mean([u.leverage for u in usages]) / found.draws + inherited
+    )
+    rows_used, distinct = _distinct(draws, [None if moved else usage.index for usage in usages])
+    row = {
+        "submodel": node.model.name,
+        "neighbour": neighbour.name,
+        "acceptance": np.mean([usage.acceptance for usage in usages]),
+        "stored": stored,
+        "distinct": distinct,
+        "weight_ess": stored * shares.min(),
+        "pareto_k": _pareto_k(weights[shares.argmin()]),
+        "effective": 1 / (error + np.mean([usage.further_error for usage in usages]) / len(usages)),
+        "temperatures": max(schedule.stages[node, chain].temperatures for chain in chains),
+        "moved": moved,
+    }
+    subject = f"{node.model.name} {neighbour.name}"
+    heavy = row["pareto_k"] > WORST_PARETO_K and row["weight_ess"] < stored / 10
+    few = min(rows_used, row["weight_ess"]) < FEWEST_EFFECTIVE <= stored
+    if not moved and (heavy or few):
+        warn(
+            "depleted",
+            subject,
+            f"the merge at '{node.model.name}' is depleted: it used {rows_used} of the {stored} "
+            f"stored draws from '{neighbour.name}' (weight ESS {row['weight_ess']:.0f}, Pareto k "
+            f"{row['pareto_k']:.2f}), so the result may be confidently wrong. "
+            + advice.for_poor_cover(node, side, schedule.method),
+        )
+    elif row["effective"] < FEWEST_EFFECTIVE:
+        cause = (
+            f", as {found.cause}" if found.draws < min(stored / 2, 10 * row["effective"]) else ""
+        )
+        warn(
+            "few-effective",
+            subject,
+            f"at '{node.model.name}', the {stored} draws from '{neighbour.name}' are worth only "
+            f"{row['effective']:.0f} effective draws{cause}. "
+            + advice.for_few_draws(node if moved else child),
+        )
+    return row
+
+
+def _distinct(draws: list[Array], indices: list[Array | None]) -> tuple[int, int]:
+    """The number of stored rows that were used, and of values among them, for the worst unit."""
+    counts = []
+    for unit in range(draws[0].shape[1]):
+        used = []
+        for chain, index in zip(draws, indices, strict=False):
+            rows = (
+                slice(None)
+                if index is None
+                else np.flatnonzero(np.bincount(index.reshape(len(index), -1)[:, unit]))
+            )
+            used.append(marks(chain[rows, unit]))
+        counts.append((sum(map(len, used)), len(np.unique(np.concatenate(used)))))
+    rows_used, distinct = np.min(counts, axis=0)
+    return int(rows_used), int(distinct)
+
+
+def _pareto_k(weights: Array) -> float:
+    """NaN where the weights have no tail to fit, as when a link takes few values."""
+    if len(np.unique(weights.round(12))) < 30 and weights.max() < max(1.5, len(weights) / 20):
+        return np.nan
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        try:
+            return float(array_stats.pareto_khat(weights[None], r_eff=1.0, tail="right"))
+        except ValueError:
+            return np.nan

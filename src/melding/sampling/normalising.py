@@ -1,0 +1,96 @@
+"""Whether the two marginals that a linear pool mixes have the same total mass.
+
+If they do not, the mixture's weights are not the ones that were asked for.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from scipy import special, stats
+
+from melding.arrays import Array, Values, columns_of
+from melding.errors import MeldingError, collecting, listed, warn
+from melding.merge.target import Target
+from melding.model.chain import BoundChain
+from melding.model.density import Term
+from melding.model.marginals import Supports
+from melding.model.pools import Scope
+from melding.model.supports import Integer, Layout
+
+from .pool_terms import draw_by_mcmc, power_terms
+
+PILOT, POINTS = 300, 4000
+MOST_ELEMENTS = 20
+TOLERANCE = 0.05  # In the log of the ratio of the masses.
+
+
+def check_mixture(chain: BoundChain, link: int, draws: Mapping[str, Array] = {}) -> None:
+    """`draws` of the link show whether its density is one that an integral can check."""
+    names, scopes = chain.links[link], [Scope(link + side, (link,)) for side in (0, 1)]
+    declared = chain.supports(names, draws)
+    if _is_singular({k: v for k, v in draws.items() if not isinstance(declared[k], Integer)}):
+        return
+    terms = [power_terms(chain, scope, 1) for scope in scopes]
+    functions = [[(t.density.function, repr(t.density.arguments)) for t in side] for side in terms]
+    if functions[0] == functions[1] or Layout(declared).size > MOST_ELEMENTS:
+        return
+    masses = []
+    for scope, side in zip(scopes, terms, strict=True):
+        marginal = chain.marginal(scope.position)
+        if marginal and marginal.is_normalised(names):
+            masses.append((0.0, 0.0))
+            continue
+        # Only a submodel in Python declares its bounds. For any other, its neighbour's may serve.
+        own, other = chain.parts[scope.position], chain.parts[2 * link + 1 - scope.position]
+        tried = [own] if own.engine == "python" else [own, other]
+        found = [
+            _log_mass(side, {k: part.supports[k] or declared[k] for k in names}) for part in tried
+        ]
+        masses.append(min(found, key=lambda mass: abs(mass[0])))
+    (left, left_error), (right, right_error) = masses
+    if not abs(left - right) < TOLERANCE + 4 * np.hypot(left_error, right_error):
+        first, second = (chain.parts[scope.position].name for scope in scopes)
+        with np.errstate(over="ignore"):
+            warn(
+                "unnormalised",
+                listed(names),
+                f"a linear pool needs normalised marginals, but over {listed(names)} that of "
+                f"'{first}' integrates to {np.exp(left):.3g} and that of '{second}' to "
+                f"{np.exp(right):.3g}, so the pool has other weights than you gave. Include the "
+                "constants, or give scipy distributions.",
+            )
+
+
+def _is_singular(draws: Values) -> bool:
+    """Whether continuous draws have an atom, or lie in a plane as shares that sum to one do."""
+    if not draws:
+        return False
+    columns = columns_of(draws).astype(float)
+    fresh = columns[np.append(True, np.diff(columns, axis=0).any(axis=1))]
+    atoms = any(
+        np.unique_counts(column).counts.max() > max(2, len(fresh) / 20) for column in fresh.T
+    )
+    return atoms or np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(columns.T)))[0] < 1e-4
+
+
+def _log_mass(terms: Sequence[Term], supports: Supports) -> tuple[float, float]:
+    """The log of the integral and its standard error, by importance sampling."""
+    layout, rng = Layout(supports), np.random.default_rng(0)
+    try:
+        with collecting():
+            pilot = draw_by_mcmc(terms, supports, PILOT, rng)
+    except MeldingError:  # It has no finite integral, or none that can be found.
+        return np.inf, 0.0
+    points = layout.unconstrain(layout.pack(pilot, PILOT), rng)
+    spread = np.atleast_2d(np.cov(points.T))
+    proposals = [
+        stats.multivariate_t(points.mean(axis=0), spread * k, df, seed=rng)
+        for k, df in ((1, 5), (9, 1))
+    ]
+    points = np.concatenate([p.rvs(POINTS // 2).reshape(POINTS // 2, -1) for p in proposals])
+    values, logs = layout.constrain(points)
+    inside = logs > -np.inf
+    logs[inside] += Target(layout, terms).over(layout.pack(values, POINTS)[inside])[:, 0]
+    logs -= np.logaddexp(*(proposal.logpdf(points) for proposal in proposals)) - np.log(2)
+    weights = special.softmax(logs)
+    return special.logsumexp(logs) - np.log(POINTS), np.sqrt(weights @ weights - 1 / POINTS)
