@@ -11,9 +11,9 @@ def main(names: list[str]) -> int:
     from melding.engines import EngineError
     from melding_paper.book.facts import hardware
 
-    from . import pairs, scaling
+    from . import alarms, pairs, scaling
 
-    groups = (pairs.HEADER, pairs.BENCHMARKS), (scaling.HEADER, scaling.BENCHMARKS)
+    groups = [(module.HEADER, module.BENCHMARKS) for module in (pairs, scaling, alarms)]
     known = [name for _, benchmarks in groups for name in benchmarks]
     if unknown := set(names) - set(known):
         print(f"expected some of {', '.join(known)}; found {', '.join(unknown)}", file=sys.stderr)

@@ -39,3 +39,17 @@ def test_the_library_page_runs_and_is_right(tmp_path):
         abs(summary["mean"]["rate"] - (0.7 * 2 + 0.3 * 6 + 12 + 30) / (0.7 + 0.3 + 4 + 9))
         < 4 * summary.mcse_mean["rate"]
     )
+
+
+def test_the_manual_lists_exactly_the_warnings_that_exist_and_each_has_a_test():
+    def kinds(folder, function):
+        sources = (path.read_text() for path in (ROOT / folder).rglob("*.py"))
+        return {
+            kind for text in sources for kind in re.findall(rf'\b{function}\(\s*"([a-z-]+)"', text)
+        }
+
+    table = (ROOT / "docs" / "library.md").read_text().split("## Warnings")[1]
+    listed = re.findall(r"(?m)^\| `([a-z-]+)` \|", table)
+    assert listed and sorted(listed) == sorted(kinds("src/melding", "warn")) == sorted(
+        kinds("tests", "warns")
+    )

@@ -67,7 +67,6 @@ class Particles:
         }
         self.accepted = dict.fromkeys(offered, 0.0)
         self.rebuild: Rebuild = unchanged
-        self.factors: Sequence[Factor] = ()
         self.targets: list[Target] = []
 
     def target(
@@ -80,7 +79,8 @@ class Particles:
         layout = Layout({name: self.layout.supports[name] for name in (*moved, *read)})
         gradient = [Term(f.term.exponent, f.gradient) for f in factors if hmc and f.gradient]
         terms = [factor.term for factor in factors]
-        return Target(layout, terms, (), gradient, derived).rebuilt(self.rebuild)
+        target = Target(layout, terms, (), gradient, derived)
+        return target if self.rebuild is unchanged else target.rebuilt(self.rebuild)
 
     def columns(self, names: Collection[str]) -> Array:
         return np.array([slot for name in names for slot in self.layout.slots[name]], np.int64)
@@ -99,13 +99,11 @@ class Particles:
             }
             return [f for f in factors if changed & set(f.term.density.variables)]
 
-        self.factors = factors
         self.targets = [
             self.target(touching(b.names), b.names, b.gradient_slots.size > 0) for b in self.blocks
         ]
-        self.whole = self.target(factors)
         self.side_targets = {key: self.target(touching(v)) for key, v in self.offered.items()}
-        for target in (*self.targets, self.whole) if check and self.rebuild is unchanged else ():
+        for target in self.targets if check and self.rebuild is unchanged else ():
             if target.current(self.rows[:2, self.columns(target.layout.supports)]) is not target:
                 self.rebuild = functools.cache(recompiled)
                 return self.aim(factors)
@@ -169,12 +167,13 @@ class Particles:
             )
         )
         labels = np.array(
-            [name for name in names for _ in self.layout.slots[name]] + ["the density"]
+            [name for name in names for _ in self.layout.slots[name]]
+            + ["the density"] * len(self.targets)
         )
 
         def features() -> Array:
             return np.column_stack(
-                [self.rows[:, self.columns(names)], self.log_density(self.whole)]
+                [self.rows[:, self.columns(names)], *map(self.log_density, self.targets)]
             )
 
         before, sweeps = features(), 0

@@ -11,7 +11,7 @@ from melding.arrays import Array
 from melding.errors import listed
 from melding.model.density import Density, Term
 from melding.model.supports import Layout
-from melding.runtime.stale import Rebuild, is_stale, recompiled, uncompiled
+from melding.runtime.stale import Rebuild, is_stale, recompiled, unchanged, uncompiled
 
 from . import compiled
 from .compiled import WHOLE, call, loop
@@ -76,7 +76,7 @@ class Target:
             return self
 
         def trial(rebuild: Rebuild) -> list[float]:
-            target = self.rebuilt(rebuild)
+            target = self if rebuild is unchanged else self.rebuilt(rebuild)
             units = (WHOLE, 0) if self.by_unit else (WHOLE,)
             return [target(x.copy(), unit) for x in rows for unit in units]
 

@@ -39,9 +39,10 @@ def check_convergence(schedule: Schedule, top: Node, earlier: float) -> None:
         ess, r_hat = mixing(draws)
         if ess < fewest or not r_hat > WORST_R_HAT:
             return ess < fewest
-        return r_hat > _r_hat_limit(
-            len(chains), min(ess, mixing(np.abs(draws - np.median(draws)))[0], earlier), elements
-        )
+        # Chains that disagree lower the joint ESS, so here each is taken by itself.
+        views = draws, np.abs(draws - np.median(draws))
+        alone = [np.nansum([mixing(chain[None])[0] for chain in view]) for view in views]
+        return r_hat > _r_hat_limit(len(chains), max(min(*alone, earlier), fewest), elements)
 
     poor = {}
     for name, shape in shapes.items():

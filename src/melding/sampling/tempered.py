@@ -31,7 +31,7 @@ from .plan import Node
 
 KEPT_ESS = 0.7  # Of the particles that are possible at all, at each step.
 MOST_TEMPERATURES = 500
-FEWEST_PARTICLES, DRAWS_EACH = 200, 4
+FEWEST_PARTICLES, FEWEST_POSSIBLE, DRAWS_EACH = 200, 10, 4
 # The correlation that a spell of moves may leave, and the most sweeps that it may take.
 ON_THE_WAY, AT_THE_END = (0.5, 16), (0.25, 128)
 MOST_SPELLS, MOST_THINNING = 8, 16
@@ -102,7 +102,7 @@ def _keeps(child: Node, side: Stored, rng: np.random.Generator) -> bool:
         return False
     particles = Particles(values, supports, _blocks(models, ()), _derived(models), {}, rng)
     particles.aim(factors, check=True)
-    possible = np.isfinite(particles.log_density(particles.whole)).all()
+    possible = np.isfinite([particles.log_density(t) for t in particles.targets]).all()
     return bool(possible) and not any(particles.spell(*ON_THE_WAY).drifted for _ in range(2))
 
 
@@ -139,7 +139,8 @@ class _Bridge:
         pilot.run(max(20, length.warmup // 4), length.thin)
         pilot.holding = True
         values |= pilot.own.constrain(pilot.run(2 * count, length.thin)[0][count:])[0]
-        anchors = {name: f"{name} at the anchor" for name in given}
+        self.anchors = anchors = {name: f"{name} at the anchor" for name in given}
+        self.anchor_rows = {key: pilot.sides[key].current[0] for key in stored}
         for key, side in stored.items():
             for name, draws in side.values.items():
                 values[anchors[name]] = draws[np.repeat(pilot.sides[key].current, count)]
@@ -162,20 +163,24 @@ class _Bridge:
     def _aim(self, power: float, check: bool = False) -> None:
         factors = [*self.settled]
         for scale, part in ((power, self.entering), (1 - power, self.leaving)):
-            factors += [Factor(Term(scale * t.exponent, t.density), g) for t, g in part if scale]
+            factors += [Factor(Term(scale * t.exponent, t.density), g) for t, g in part]
         self.particles.aim(factors, check)
 
     def cross(self, thin: int) -> int:
         """Raise the power to one, and return the number of steps."""
         particles, power = self.particles, 0.0
         self._aim(0.5, check=True)
-        targets = [particles.target(part) for part in (self.entering, self.leaving)]
+        ratio = [*self.entering, *(Factor(Term(-t.exponent, t.density)) for t, _ in self.leaving)]
+        target = particles.target(ratio)
         for step_count in range(1, MOST_TEMPERATURES + 1):
-            increments = particles.log_density(targets[0]) - particles.log_density(targets[1])
-            step = _next_step(increments, 1 - power, self.name)
+            increments = particles.log_density(target)
+            if np.sum(increments > -np.inf) < FEWEST_POSSIBLE:
+                self._gather_at_anchor()
+                increments = np.zeros(len(increments))
+            step = _next_step(increments, 1 - power)
             power = 1.0 if step == 1 - power else power + step
             particles.resample(step * increments)
-            self._aim(power, check=power == 1)
+            self._aim(power)
             if power == 1:
                 return step_count
             particles.spell(ON_THE_WAY[0], thin * ON_THE_WAY[1])
@@ -183,6 +188,17 @@ class _Bridge:
             f"the tempered merge at '{self.name}' did not finish in {MOST_TEMPERATURES} steps; "
             "the submodels may contradict each other outright"
         )
+
+    def _gather_at_anchor(self) -> None:
+        """If the links limit the own parameters' range, the anchor may be the only place to be.
+
+        The particles must then spread out by their moves alone.
+        """
+        particles = self.particles
+        at_anchor = particles.rows[:, particles.columns(list(self.anchors.values()))]
+        particles.rows[:, particles.columns(self.anchors)] = at_anchor
+        for key, index in particles.indices.items():
+            index[:] = np.searchsorted(self.possible[key], self.anchor_rows[key])
 
     def draw(self, length: Length) -> tuple[Values, dict[str, Array]]:
         """Move the particles until they are at rest, then take a few draws from each."""
@@ -229,10 +245,8 @@ class _Bridge:
         return len(draws) * np.mean(shares, axis=0)[None]
 
 
-def _next_step(increments: Array, most: float, name: str) -> float:
+def _next_step(increments: Array, most: float) -> float:
     possible = increments[increments > -np.inf]
-    if possible.size < 10:
-        raise MeldingError(f"almost no stored draw is possible under '{name}'; check its bounds")
 
     def surplus(log_step: float) -> float:
         weights = special.softmax(np.exp(log_step) * possible)

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from exact import sample
-from scipy import integrate, stats
+from scipy import integrate, special, stats
+from small import POSITIVE, SHARE, R, meld, rng, stored, warns
 
 import melding
 from melding import Chain, EstimatedMarginal, LogPool, Real, Submodel
@@ -48,3 +49,63 @@ def test_meld_beyond_the_prior_draws_warns():
     with pytest.warns(melding.MeldingWarning) as caught:
         sample(estimated_chain(25), LogPool(0.9, 1), chains=2, draws=500)
     assert any("beyond the prior draws" in str(warning.message) for warning in caught)
+
+
+def replaced_prior(prior_draws, prior, likelihood, support=R):
+    """A submodel's prior is divided out by its estimate, and N(0, 5^2) is put in its place."""
+    estimate = EstimatedMarginal({"x": prior_draws})
+    old = Submodel(
+        "old", {"x": support}, lambda x: prior(x) + likelihood(x), prior_marginal=estimate
+    )
+    return meld(
+        old, Submodel("new", {"x": support}, lambda x: -np.sum(x**2) / 50), pool=LogPool(0, 1)
+    )
+
+
+@pytest.mark.parametrize(
+    ("source", "prior", "support", "likelihood"),
+    [
+        (stats.cauchy(), lambda x: -np.log1p(x**2), R, lambda x: -((x - 2) ** 2) / 2),
+        (
+            stats.lognorm(1.5),
+            lambda x: -np.log(x) - np.log(x) ** 2 / 4.5,
+            POSITIVE,
+            lambda x: 2 * np.log(x) - 2 * x,
+        ),
+        (
+            stats.beta(0.5, 0.5),
+            lambda x: -np.log(x * (1 - x)) / 2,
+            SHARE,
+            lambda x: 9 * np.log1p(-x),
+        ),
+    ],
+)
+def test_heavy_tails_and_bounds_that_only_the_chain_declares(source, prior, support, likelihood):
+    fit = replaced_prior(source.rvs(4000, random_state=1), prior, likelihood, support)
+    grid = np.linspace(max(support.lower, -9), min(support.upper, 15), 9001)[1:-1]
+    weights = special.softmax(likelihood(grid) - grid**2 / 50)
+    undivided = special.softmax(likelihood(grid) - grid**2 / 50 + prior(grid)) @ grid
+    limit = 0.1 * fit.draws("x").std()
+    assert abs(fit.draws("x").mean() - weights @ grid) < limit < abs(undivided - weights @ grid) / 2
+
+
+@pytest.mark.parametrize(
+    ("prior_draws", "words"),
+    [
+        (rng().normal(size=(2000, 15)), "15 elements"),
+        (rng().normal(size=(2000, 5)) * np.exp(1.5 * rng(1).normal(size=(2000, 1))), "held-out"),
+        (np.maximum(rng().normal(size=2000), 0), "held-out"),
+    ],
+)
+def test_what_an_estimate_cannot_do(prior_draws, words):
+    old = stored(prior_draws, prior_marginal=EstimatedMarginal({"x": prior_draws}))
+    new = Submodel("new", {"x": Real(prior_draws.shape[1:])}, lambda x: 0.0)
+    with warns("estimated-marginal", words):
+        meld(old, new, pool=LogPool(0.99, 1), chains=1, draws=1000)
+
+
+def test_an_estimate_too_noisy_for_the_meld():
+    prior = EstimatedMarginal({"x": rng().normal(size=(100, 2)) + rng(1).choice([-2, 2], (100, 2))})
+    old = stored(rng(2).normal(1.5, 0.7, (4000, 2)), prior_marginal=prior)
+    with warns("estimated-marginal"):
+        meld(old, Submodel("new", {"x": Real(2)}, lambda x: 0.0), pool=LogPool(0, 1), chains=1)

@@ -48,16 +48,17 @@ def flatten(
     """The sum of `whole` when `unit` is WHOLE, and otherwise that of `by_unit`.
 
     A density of zero makes the sum minus infinity, whatever its exponent. So does a NaN or an
-    arithmetic error, and that point is noted. `derived` variables are first written into `x`.
+    arithmetic error, and that point is noted. An exponent of zero switches a term off.
+    `derived` variables are first written into `x`.
     """
     writer = _Writer(layout, [*(term.density for term in (*whole, *by_unit)), *derived.values()])
 
     def add(term: Term, unit: str) -> list[str]:
+        exponent = writer.constant(float(term.exponent))
+        lines = [f"value = {writer.call(term.density, unit)}", "if value == -np.inf: return value"]
         return [
-            f"value = {writer.call(term.density, unit)}",
-            "if value == -np.inf: return -np.inf",
-            f"total += {writer.constant(float(term.exponent))} * value",
-            "if value == np.inf: total = np.nan",
+            f"if {exponent} != 0:",
+            *_indented([*lines, f"total += {exponent} * value if value < np.inf else np.nan"]),
         ]
 
     body = writer.derive(derived)
@@ -76,12 +77,14 @@ def flatten_gradient(layout: Layout, gradient: Sequence[Term], size: int, like: 
     """A sum of gradients in flat form, NaN where it fails. It is compiled only if `like` is."""
     writer = _Writer(layout, [term.density for term in gradient])
     writer.compiled &= is_jitted(like.function)
-    parts = [
-        f"{writer.constant(float(term.exponent))} * " * (len(gradient) > 1)
-        + f"np.ascontiguousarray({writer.call(term.density, 'unit')}).ravel()"
-        for term in gradient
-    ]
-    lines = [f"total = {' + '.join(parts) or 'np.zeros(0)'}"]
+    parts = [f"np.ascontiguousarray({writer.call(t.density, 'unit')}).ravel()" for t in gradient]
+    lines = [f"total = {parts[0] if parts else 'np.zeros(0)'}"]
+    if len(parts) > 1:  # The first is never switched off.
+        first, *others = (writer.constant(float(term.exponent)) for term in gradient)
+        lines += [f"total = {first} * total"]
+        lines += [
+            f"if {e} != 0: total += {e} * {p}" for e, p in zip(others, parts[1:], strict=True)
+        ]
     failure = f"np.full({writer.integer(size)}, np.nan)"
     return writer.finish(lines, "not np.isnan(total.sum())", failure, types.float64[::1])
 

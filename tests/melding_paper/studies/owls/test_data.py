@@ -108,3 +108,30 @@ def test_the_real_files_are_recognised(real_owls):
     data = owl_data.read(real_owls)
     assert data.is_the_papers and data.hashes == sources.checksums()
     assert (data.years, len(data.females), data.recaptures[..., :-1].sum()) == (26, 25, 87)
+
+
+@pytest.mark.parametrize(
+    ("header", "order"),
+    [
+        ("females,chicks,year", "fcy"),
+        ("chicks,females,year", "cfy"),
+        ("fledglings,females", "cf"),
+        ("year,poussins,breeding pairs", "ycf"),
+        ("nests,nestlings", "fc"),
+        ("chicks,females\n(n),(n)", "cf"),
+        ("chicks,females\nringed,observed", "cf"),
+        ("V1,V2", "fc"),
+    ],
+)
+def test_fecundity_columns_are_known_by_their_names(folder, header, order):
+    columns = {"f": POPULATION.females, "c": POPULATION.chicks, "y": range(1990, 1995)}
+    rows = [",".join(map(str, row)) for row in zip(*map(columns.get, order), strict=True)]
+    (folder / "fecundity.dat").write_text("\n".join([header, *rows]))
+    assert owl_data.read(folder).digest == POPULATION.digest
+
+
+def test_unknown_names_over_columns_that_look_swapped(folder):
+    rows = map("{},{}".format, POPULATION.chicks, POPULATION.females)
+    (folder / "fecundity.dat").write_text("\n".join(["poussins,femelles", *rows]))
+    with pytest.raises(MeldingError, match="expected columns called females and chicks"):
+        owl_data.read(folder)

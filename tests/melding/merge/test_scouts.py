@@ -1,0 +1,62 @@
+"""What a chain cannot reach is looked for. What is not there raises no alarm."""
+
+import numpy as np
+import pytest
+from small import R, has_mean, meld, near_half, rng, stored, warns
+
+from melding import (
+    Draws,
+    Integer,
+    Real,
+    Submodel,
+)
+
+
+def two_modes(*shape):
+    return rng(1).choice([0.0, 12.0], (16_000, *shape)) + rng(2).normal(0, 0.5, (16_000, *shape))
+
+
+@pytest.mark.parametrize("units", [None, 3])
+def test_a_stored_mode_that_the_own_parameters_never_reach(units):
+    shape = (units,) if units else ()
+    tied = Submodel(
+        "new", dict.fromkeys("xz", Real(shape)), lambda x, z: -2 * np.sum((z - x * x) ** 2)
+    )
+    with warns("missed-mode", "'old'"):
+        meld(stored(two_modes(*shape), units=units), tied)
+
+
+def test_a_stored_mode_that_the_data_rule_out_is_not_missed():
+    informed = Submodel("new", {"x": R, "z": R}, lambda x, z: -2 * (z - x) ** 2 - z * z / 2)
+    assert has_mean(meld(stored(two_modes()), informed), 0)
+
+
+K = {"x": Integer(lower=0, upper=5)}
+
+
+@pytest.mark.parametrize(
+    "new",
+    [
+        Submodel("new", K, lambda x: -48.0 * (x - 2) ** 2),
+        Submodel("new", K, lambda x: 200.0 * (x == 4)),
+        Submodel("new", {"x": Integer()}, lambda x: -48.0 * x**2),
+        Submodel("new", K | {"z": R}, lambda x, z: -200.0 * (z - x) ** 2 - 48 * (z - 2) ** 2),
+    ],
+)
+def test_a_discrete_link_in_conflict(new):
+    with warns("unseen-value", "strongly favours", "tempered"):
+        meld(Submodel("old", K, lambda x: -12.0 * (x - 1) ** 2), new, chains=2)
+
+
+def test_one_unit_of_many_in_conflict():
+    draws = rng().random((4000, 20)) < np.append(np.full(19, 0.5), 0)
+    new = Submodel("new", {"x": Integer(20, lower=0, upper=1)}, lambda x: 30.0 * x[19])
+    with warns("unseen-value", "x=1", "Only draws of 'old'"):
+        meld(stored(draws, units=20), new, chains=1, draws=200, warmup=50)
+
+
+def test_a_certain_discrete_link_has_no_warning_and_no_known_error():
+    fit = meld(*(Submodel(name, K, lambda x: -12.0 * (x - 1) ** 2) for name in "ab"))
+    assert np.all(fit.draws("x") == 1) and np.isnan(fit.summary().mcse_mean["x"])
+    assert fit.merge_summary().distinct[0] == 1
+    assert meld(Draws.point("a", {"x": 1.5}), near_half()).summary().mcse_mean["x"] == 0

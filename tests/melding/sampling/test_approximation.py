@@ -1,0 +1,66 @@
+"""The normal approximation says when it does not apply, and how uncertain it is."""
+
+import warnings
+
+import numpy as np
+import pytest
+from numba import njit
+from scipy import stats
+from small import R, meld, near_half, rng, stored, warns
+
+from melding import (
+    LogPool,
+    Submodel,
+)
+
+WIDE = Submodel("new", {"x": R}, lambda x: -((x - 3) ** 2) / 8)
+
+
+@pytest.mark.parametrize(
+    "draws",
+    [
+        rng().lognormal(size=16_000),
+        rng().standard_t(2.5, 16_000),
+        rng().choice([-2.0, 2.0], 16_000) + rng(1).normal(size=16_000) / 2,
+    ],
+)
+def test_skewed_heavy_or_bimodal_draws(draws):
+    with warns("not-normal", "'old'"):
+        meld(stored(draws), WIDE, method="normal", draws=500)
+
+
+def test_mild_skew_matters_only_when_the_meld_lies_far_out():
+    old = stored(stats.zscore(rng().gamma(50, size=40_000)))
+    assert abs(meld(old, near_half(), method="normal").draws("x").mean() - 0.25) < 0.05
+    with warns("not-normal"):
+        meld(old, Submodel("new", {"x": R}, lambda x: -((x - 9) ** 2) / 2), method="normal")
+
+
+def test_a_prior_that_is_far_from_normal():
+    old = stored(rng().normal(0.7, 0.3, 16_000), prior_marginal={"x": stats.laplace(0, 0.4)})
+    with warns("not-normal", "prior of 'old'"):
+        meld(old, WIDE, pool=LogPool(0, 1), method="normal", chains=1)
+
+
+def test_the_ends_are_checked_though_the_fit_does_not_hold_them():
+    end = Submodel("old", {"x": R, "z": R}, lambda x, z: -x * x / 2 - 1e4 * (abs(z) - 1.5) ** 2)
+    with warns("unconverged", "for z"):
+        meld(end, near_half(), method="normal", chains=8, draws=500)
+    with warns("few-effective"):
+        meld(stored(rng().normal(size=60)), near_half(), method="normal")
+
+
+@pytest.mark.parametrize("centre", [0.5, 6])
+def test_the_reported_error_counts_that_of_the_fitted_normal(centre):
+    new, errors = (
+        Submodel("new", {"x": R}, njit(lambda x, at: -((x - at) ** 2) / 2), data={"at": centre}),
+        [],
+    )
+    for seed in range(40):
+        with warnings.catch_warnings(action="ignore"):
+            fit = meld(
+                stored(rng(seed).normal(size=600)), new, method="normal", seed=seed, chains=2
+            )
+        summary = fit.summary()
+        errors.append((summary["mean"]["x"] - centre / 2) / summary.mcse_mean["x"])
+    assert 0.4 < np.sqrt(np.mean(np.square(errors))) < 1.3

@@ -1,0 +1,89 @@
+"""Whether chains agree, and Stan's own diagnostics where they come with stored draws."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy import signal
+from small import R, meld, near_half, rng, stored, warns
+
+from melding import (
+    Draws,
+    Fit,
+    Submodel,
+)
+
+
+def test_keep_does_not_narrow_the_check():
+    def density(x, z):
+        return (
+            np.logaddexp(np.log(9) - 5 * (z - 3) ** 2, -5 * (z + 3) ** 2) - (x - 0.05 * z) ** 2 / 2
+        )
+
+    with warns("unconverged", "for z"):
+        fit = meld(
+            stored(rng().normal(size=16_000)),
+            Submodel("new", {"x": R, "z": R}, density),
+            keep=["x"],
+            chains=8,
+            draws=500,
+        )
+    assert "[unconverged]" in fit.attrs["warnings"]
+
+
+def chains_of(draws):
+    return Draws("old", {"x": np.concatenate(draws)})
+
+
+@pytest.mark.parametrize("change", [lambda x: x + 0.45, lambda x: 1.8 * x])
+def test_one_chain_with_another_centre_or_spread(change):
+    draws = rng().normal(size=(4, 4000))
+    with warns("unconverged"):
+        meld(chains_of([change(draws[0]), *draws[1:]]))
+
+
+def test_chance_alone_does_not_fail_r_hat():
+    """Among 200 sound elements with an ESS near 1,200, some always have an R-hat above 1.01."""
+    noise = rng().normal(size=(4, 1500, 200))
+    draws = signal.lfilter([1], [1, -0.54], noise, axis=1)[:, 500:]
+    assert meld(chains_of(draws)).summary().r_hat.max() > 1.01
+
+
+def stan_frame(**columns):
+    quiet = {"divergent__": 0, "treedepth__": 3, "energy__": rng(1).normal(size=4000)}
+    return pd.DataFrame({"x": rng().normal(size=4000)} | quiet | columns)
+
+
+def as_csv(frame, folder):
+    frame.assign(lp__=0).to_csv(folder / "draws.csv", index=False)
+    return folder / "draws.csv"
+
+
+def as_arviz(frame, folder):
+    names = {"divergent__": "diverging", "treedepth__": "tree_depth", "energy__": "energy"}
+    groups = {"posterior": frame[["x"]], "sample_stats": frame[list(names)].rename(columns=names)}
+    return xr.DataTree.from_dict(
+        {
+            name: xr.Dataset(
+                {k: (("chain", "draw"), v.to_numpy().reshape(4, -1)) for k, v in table.items()}
+            )
+            for name, table in groups.items()
+        }
+    )
+
+
+@pytest.mark.parametrize("keep_as", [lambda frame, folder: frame, as_csv, as_arviz])
+def test_stans_diagnostics_in_stored_draws(keep_as, tmp_path):
+    def meld_with(**columns):
+        return meld(Draws("old", keep_as(stan_frame(**columns), tmp_path)), near_half(), draws=1000)
+
+    assert list(meld_with()["posterior"].data_vars) == ["x"]
+    with warns("stan-depth", "4000 of the 4000"):
+        meld_with(treedepth__=10)
+    with warns("stan-energy", "E-BFMI"):
+        meld_with(energy__=rng(2).normal(size=4000).cumsum())
+    with warns("stan-divergent", "of 'old'", "adapt_delta"):
+        fit = meld_with(divergent__=(stan_frame().x > 2).astype(int))
+    fit.save(tmp_path / "fit.nc")
+    opened = Fit.open(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(opened["sample_stats"]["diverging"], fit.chains("x") > 2)

@@ -1,0 +1,101 @@
+"""Workers and caches never serve old code. Each density's centre moves from 0 to 5."""
+
+import importlib
+import sys
+
+import loky
+import numpy as np
+import pytest
+from scipy import stats
+from small import R, has_mean, meld
+
+from melding import (
+    Submodel,
+)
+
+SHORT = {"draws": 1000, "warmup": 200, "chains": 2}
+DENSITY = "def density(x): return -(x - centre()) ** 2 / 2\n"
+
+
+@pytest.fixture
+def module(tmp_path, monkeypatch):
+    """Import some source as a module that workers can import too."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def write(source):
+        (tmp_path / f"{tmp_path.name}.py").write_text(source)
+        importlib.invalidate_caches()
+        return importlib.reload(importlib.import_module(tmp_path.name))
+
+    return write
+
+
+def centred(density, centre, **options):
+    return has_mean(meld(Submodel("a", {"x": R}, density), **SHORT | options), centre)
+
+
+def test_workers_follow_a_reload_a_mended_bug_and_a_changed_setting(module, caplog):
+    source = "CENTRE = {}\ndef centre(): return CENTRE\n" + DENSITY
+    with pytest.raises(TypeError, match="unsupported operand"):
+        centred(module(source.format("None")).density, 0, workers=2)
+    assert centred(module(source.format(0)).density, 0, workers=2)
+    loaded = module(source.format(5))
+    assert centred(loaded.density, 5, workers=2) and not caplog.text
+    loaded.CENTRE = -5
+    assert centred(loaded.density, -5, workers=2) and "samples alone" in caplog.text
+
+
+def test_a_users_executor_is_checked_by_value(module, monkeypatch):
+    density = module("import os\ndef centre(): return float(os.environ['AT'])\n" + DENSITY).density
+    monkeypatch.setenv("AT", "0")
+    with loky.ProcessPoolExecutor(1) as executor:
+        assert centred(density, 0, workers=executor)
+        monkeypatch.setenv("AT", "5")
+        assert centred(density, 5, workers=executor)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "class Config: at = AT\ndef centre(): return Config.at",
+        "class A:\n @staticmethod\n def at(): return AT\nclass B(A): pass\ncentre = lambda: B.at()",
+        "path.write_text('AT')\ndef centre(): return float(path.read_text())",
+        "y = np.ma.array([0.0, 5.0], mask=[AT, not AT])\ndef centre(): return y.sum()",
+        "import functools\n@functools.cache\ndef centre(): return AT",
+    ],
+)
+@pytest.mark.parametrize("role", ["log_density", "sampler", "derived"])
+def test_the_cache_follows_all_that_a_function_reads(source, role, tmp_path):
+    for centre in (0, 5):
+        names = {"__name__": "__main__", "np": np, "path": tmp_path / "centre.txt"}
+        exec(source.replace("AT", str(centre)), names)
+        at = names["centre"]
+        end = {
+            "log_density": lambda at: Submodel("a", {"x": R}, lambda x: -((x - at()) ** 2) / 2),
+            "sampler": lambda at: Submodel(
+                "a", {"x": R}, sampler=lambda rng, draws, warmup: {"x": rng.normal(at(), 1, draws)}
+            ),
+            "derived": lambda at: Submodel(
+                "a", {"z": R}, lambda z: -z * z / 2, derived={"x": lambda z: z + at()}
+            ),
+        }[role](at)
+        # The merge after it must not pair its old row numbers with the new draws.
+        wide = Submodel("b", {"x": R}, lambda x: -((x - 5) ** 2) / 18)
+        assert has_mean(meld(end, wide, cache=tmp_path, **SHORT), (9 * centre + 5) / 10)
+
+
+def test_a_bound_that_moves_beyond_the_cached_draws_is_seen(tmp_path):
+    def density(x):
+        return -x * x / 2 if x < float((tmp_path / "limit").read_text()) else -np.inf
+
+    for limit in (0, 9):
+        (tmp_path / "limit").write_text(str(limit))
+        assert centred(density, stats.truncnorm(-np.inf, limit).mean(), cache=tmp_path, draws=2000)
+
+
+def test_data_are_read_when_sampling():
+    model = Submodel("a", {"x": R}, lambda x, y: -((x - y) ** 2) / 2, data={"y": 0.0})
+    model.data["y"] = 5.0
+    assert has_mean(meld(model, **SHORT), 5)
