@@ -81,9 +81,16 @@ scored AS (
            ON spo2.icustay_id = gas.icustay_id AND spo2.charttime = latest.spo2_time
 )
 SELECT icustay_id,
-       CAST(EXTRACT(EPOCH FROM charttime - intime) AS DOUBLE PRECISION) / 86400 AS time,
+       (CAST(EXTRACT(EPOCH FROM charttime - intime) AS DOUBLE PRECISION)
+        + 3600 * (CAST(at_admission.year IS NOT NULL AS INTEGER) - CAST(at_record.year IS NOT NULL AS INTEGER))) / 86400 AS time,
        CAST(100 * po2 / fio2 AS DOUBLE PRECISION) AS pf
 FROM scored
+CROSS JOIN options
+-- Read as US/Eastern, a stay that spans a change of the clocks gains or loses an hour.
+LEFT JOIN summer AS at_record ON options.clock_changes AND at_record.year = EXTRACT(YEAR FROM charttime)
+      AND EXTRACT(EPOCH FROM charttime) >= at_record.starts AND EXTRACT(EPOCH FROM charttime) < at_record.ends
+LEFT JOIN summer AS at_admission ON options.clock_changes AND at_admission.year = EXTRACT(YEAR FROM intime)
+      AND EXTRACT(EPOCH FROM intime) >= at_admission.starts AND EXTRACT(EPOCH FROM intime) < at_admission.ends
 WHERE po2 IS NOT NULL AND fio2 IS NOT NULL
   -- Odds above 3 are a probability above 0.75.
   AND (specimen = 'ART' OR (specimen IS NULL AND arterial_log_odds > LN(3)))

@@ -3,20 +3,25 @@
 WITH intake AS (
     SELECT icustay_id, itemid, charttime, amount AS ml
     FROM inputevents_cv
-    WHERE LOWER(amountuom) = 'ml'
+    CROSS JOIN options
+    WHERE amountuom = 'ml' OR (LOWER(amountuom) = 'ml' AND NOT options.strict_fluid_records)
     UNION ALL
     SELECT icustay_id, itemid, endtime, CASE WHEN LOWER(amountuom) = 'l' THEN 1000 * amount ELSE amount END
     FROM inputevents_mv
     CROSS JOIN options
-    WHERE LOWER(amountuom) IN ('ml', 'l')
+    WHERE (amountuom IN ('ml', 'l', 'L') OR (LOWER(amountuom) = 'ml' AND NOT options.strict_fluid_records))
       AND (options.keep_rewritten OR statusdescription IS DISTINCT FROM 'Rewritten')
 ),
 record AS (
-    -- FLOOR(x + 0.5) rounds halves the same way in both databases.
-    SELECT icustay_id, charttime, FLOOR(ml + 0.5) AS ml
+    -- FLOOR rounds the same way in both databases: halves go up, or if strict, to the even number.
+    SELECT icustay_id, charttime,
+           CASE WHEN options.strict_fluid_records AND ml - FLOOR(ml) = 0.5
+                THEN 2 * FLOOR(ml / 2 + 0.5) ELSE FLOOR(ml + 0.5) END AS ml
     FROM intake
+    CROSS JOIN options
     LEFT JOIN d_items ON d_items.itemid = intake.itemid
     WHERE ml >= 0.5
+      AND NOT (options.strict_fluid_records AND (ml = 0.5 OR d_items.label IS NULL))
       AND COALESCE(d_items.label, '') NOT IN (
           'Pre-Admission Intake', 'OR Crystalloid', 'OR Crystalloid Intake', 'OR Colloid',
           'OR Colloid Intake', 'OR FFP', 'OR FFP Intake', 'OR Packed RBC Intake', 'OR Packed RBC''s'
@@ -30,9 +35,16 @@ record AS (
 ),
 timed AS (
     SELECT record.icustay_id, ml,
-           CAST(EXTRACT(EPOCH FROM charttime - intime) AS DOUBLE PRECISION) AS seconds
+           CAST(EXTRACT(EPOCH FROM charttime - intime) AS DOUBLE PRECISION)
+           + 3600 * (CAST(at_admission.year IS NOT NULL AS INTEGER) - CAST(at_record.year IS NOT NULL AS INTEGER)) AS seconds
     FROM record
     JOIN icustays ON icustays.icustay_id = record.icustay_id
+    CROSS JOIN options
+    -- Read as US/Eastern, a stay that spans a change of the clocks gains or loses an hour.
+    LEFT JOIN summer AS at_record ON options.clock_changes AND at_record.year = EXTRACT(YEAR FROM charttime)
+          AND EXTRACT(EPOCH FROM charttime) >= at_record.starts AND EXTRACT(EPOCH FROM charttime) < at_record.ends
+    LEFT JOIN summer AS at_admission ON options.clock_changes AND at_admission.year = EXTRACT(YEAR FROM intime)
+          AND EXTRACT(EPOCH FROM intime) >= at_admission.starts AND EXTRACT(EPOCH FROM intime) < at_admission.ends
     WHERE charttime > intime
 ),
 windowed AS (

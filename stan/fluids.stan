@@ -3,6 +3,7 @@ data {
   int<lower=2> n;
   vector[n] time;
   vector[n] litres;
+  real slope_shape, slope_rate, start_mean, start_sd, break_shape, fluid_noise_sd;
 }
 parameters {
   real<lower=0> start;
@@ -16,10 +17,10 @@ transformed parameters {
 }
 model {
   vector[n] early = fmin(time, breakpoint);
-  start ~ lognormal(1.61, 0.47);
-  slope_before ~ gamma(1.53, 0.24);
-  slope_after ~ gamma(1.53, 0.24);
-  share ~ beta(5, 5);
-  sigma ~ normal(0, 5);
+  start ~ lognormal(start_mean, start_sd);
+  slope_before ~ gamma(slope_shape, slope_rate);
+  slope_after ~ gamma(slope_shape, slope_rate);
+  share ~ beta(break_shape, break_shape);
+  sigma ~ normal(0, fluid_noise_sd);
   litres ~ normal(start + slope_before * early + slope_after * (time - early), sigma);
 }

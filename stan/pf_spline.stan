@@ -4,7 +4,9 @@ data {
   int<lower=2> k;
   matrix[n, k] basis;  // A column of ones, then the B-splines.
   vector[n] pf;        // Standardised.
+  real<lower=0> curve_sd;
   real<lower=0> walk_sd;
+  real<lower=0> noise_sd;
 }
 parameters {
   real intercept;
@@ -15,9 +17,9 @@ transformed parameters {
   vector[k] coefficients = append_row(intercept, level - intercept);
 }
 model {
-  intercept ~ std_normal();
+  intercept ~ normal(0, curve_sd);
   coefficients[2] ~ normal(0, walk_sd);
   coefficients[3:] ~ normal(coefficients[2:(k - 1)], walk_sd);
-  omega ~ std_normal();
+  omega ~ normal(0, noise_sd);
   pf ~ student_t(5, basis * coefficients, omega);
 }

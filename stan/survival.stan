@@ -8,7 +8,8 @@ data {
   vector[n] slope_before;
   vector[n] slope_after;
   vector<lower=0>[n] breakpoint;
-  real centre;
+  real gamma_shape, gamma_rate, alpha_scale, alpha_skew, effect_scale, effect_skew;
+  real intercept_sd, centre, intake;
 }
 transformed data {
   vector[n] log_time = log(time);
@@ -31,10 +32,10 @@ parameters {
 model {
   vector[n] linear = design * theta;
   vector[n] first = exp(gamma * log_first);
-  theta[1] ~ normal(centre, 0.5);
-  theta[2:] ~ skew_normal(0, 0.5, -1);
-  gamma ~ gamma(9.05, 8.72);
-  alpha ~ skew_normal(0, 0.5, -2);
+  theta[1] ~ normal(centre - alpha * intake, intercept_sd);
+  theta[2:] ~ skew_normal(0, effect_scale, effect_skew);
+  gamma ~ gamma(gamma_shape, gamma_rate);
+  alpha ~ skew_normal(0, alpha_scale, alpha_skew);
   target += events * log(gamma) + (gamma - 1) * event_log_time + event_design * theta + alpha * event_slope;
   target += -dot_product(exp(linear + alpha * slope_before), first);
   target += -dot_product(exp(linear + alpha * slope_after), exp(gamma * log_time) - first);

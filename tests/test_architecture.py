@@ -76,7 +76,14 @@ def test_no_module_uses_anothers_private_name(package):
         attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
         own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
         own |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
-        own |= {"_replace", "_asdict", "_getvalue", "_rand"}  # Those of other libraries.
+        own |= {
+            "_replace",
+            "_asdict",
+            "_getvalue",
+            "_rand",
+            "_exit",
+            "_fields",
+        }  # Those of other libraries.
         used = {node.attr for node in attributes} - own
         used |= {a.name for node in nodes if isinstance(node, ast.ImportFrom) for a in node.names}
         assert not [name for name in used if name[0] == "_" and name[-2:] != "__"], path

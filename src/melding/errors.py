@@ -26,6 +26,18 @@ def listed(names: Iterable[object], most: int = 8) -> str:
     return ", ".join(words[:most]) + more or "none"
 
 
+def check_dict(given: object, what: str) -> None:
+    if not hasattr(given, "items"):
+        raise MeldingError(f"{what} must be a dict, by name; found {type(given).__name__}")
+
+
+def check_name(name: object) -> None:
+    if not isinstance(name, str):
+        raise MeldingError(
+            f"a submodel's name comes first, and is text; found {type(name).__name__}"
+        )
+
+
 class Concern(NamedTuple):
     """A warning on its way from wherever it arose, perhaps on another machine."""
 

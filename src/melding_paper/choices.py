@@ -1,6 +1,7 @@
 """The names that a user may choose among. They are apart so that `--help` loads no study."""
 
 STUDIES = ("pooling", "owls", "icu", "long-chain")
-VARIANTS = ("published", "text", "corrected")
+VARIANTS = ("published", "text", "corrected", "neutral")
 ENGINES = ("python", "jags", "nimble", "stan", "paper")
+AUDITS = ("switches", "doubt", "prediction")
 INSTALLABLE = ("jags", "nimble", "cmdstan", "pystan")

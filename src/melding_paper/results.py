@@ -1,7 +1,7 @@
 """A study's results, and the files that `melding run` makes of them."""
 
-import json
 import platform
+import re
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -9,13 +9,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 import melding
-from melding import MeldingError, toolkit
+from melding import MeldingError
 from melding.toolkit import listed
 from melding_paper import cache
+from melding_paper.output import Content, Output
 
 FORMAT = 1
 Variant = TypeVar("Variant")
@@ -74,6 +76,22 @@ def sample(
     return Posterior(fit, summary.rename(index=relabel), engines, messages)
 
 
+def _for_commands(warning: str) -> str:
+    """The library's advice, in terms of the options that `melding run` has."""
+    warning = warning.replace("Use method='tempered' if the submodels conflict, or raise", "Raise")
+    warning = re.sub(
+        r"Only draws of '(\w+)' exist.*nearer to the meld\.", "Raise `draws`.", warning
+    )
+    warning = re.sub(
+        r"Run the sampler that made .* all its draws\.", "Raise `draws` or `thin`.", warning
+    )
+    warning = re.sub(
+        r", and (read fit.merge_summary\(\)|see with melding.plots[^.]*\.[^.]*)", "", warning
+    )
+    warning = re.sub(r" If its `effective` [^.]*\.", "", warning)
+    return re.sub(r"`(draws|warmup|thin)`", r"--\1", warning)
+
+
 def chosen(what: str, wanted: Collection[str] | None, known: Collection[str]) -> list[str]:
     """The wanted names in their usual order, or all of them."""
     if unknown := set(wanted or ()) - set(known):
@@ -124,7 +142,7 @@ class Run:
         for name, posterior in self.posteriors.items():
             for text in posterior.warnings:
                 concerned.setdefault(text, []).append(name)
-        return [f"{', '.join(names)}: {text}" for text, names in concerned.items()]
+        return [f"{', '.join(names)}: {_for_commands(text)}" for text, names in concerned.items()]
 
     def record(self) -> dict[str, Any]:
         used: dict[str, dict[str, None]] = {}
@@ -151,32 +169,25 @@ class Run:
             "warnings": self.warnings(),
         }
 
+    @property
+    def is_private(self) -> bool:
+        return self.study == "icu" and not self.simulated
+
     def write(self, out: Path, figures: Mapping[str, Figure]) -> None:
-        """Each file appears whole. `run.json` goes first and returns last, to mark a whole run."""
-        (out / "run.json").unlink(missing_ok=True)
+        """`run.json` goes first and returns last, to mark a whole run."""
+        files: dict[str, Content] = {f"{name}.csv": table for name, table in self.tables.items()}
         if self.posteriors:
-            write_table(out / "summary.csv", self.summary().reset_index())
-        for name, table in self.tables.items():
-            write_table(out / f"{name}.csv", table)
-        label = {"data": "simulated" if self.simulated else "real"}
+            files["summary.csv"] = self.summary().reset_index()
         for name, posterior in self.posteriors.items():
-            posterior.fit.attrs.update(label)
-            posterior.fit.save(out / f"{name}.nc")
-        for name, figure in figures.items():
-            with toolkit.replacing(out / f"{name}.png") as scratch:
-                figure.savefig(scratch, dpi=150, metadata={"Description": figure.get_label()})
-        toolkit.write_text(out / "run.json", json.dumps(self.record(), indent=2) + "\n")
+            posterior.fit.attrs["data"] = "simulated" if self.simulated else "real"
+            files[f"{name}.nc"] = posterior.fit
+        files |= {f"{name}.png": figure for name, figure in figures.items()}
+        Output(out, self.is_private).write(files | {"run.json": self.record()}, remove=["run.json"])
 
 
-def write_table(path: Path, table: pd.DataFrame) -> None:
-    toolkit.write_text(path, table.to_csv(index=False, lineterminator="\n"))
-
-
-def keep_out_of_git(folder: Path) -> None:
-    """Make a folder of patient-level results ignore itself, wherever it is."""
-    marker = folder / ".gitignore"
-    rules = marker.read_text() if marker.exists() else ""
-    if "*" not in rules.splitlines():
-        if (folder / ".git").exists():
-            raise MeldingError(f"{folder}: expected a folder for patient data; found a repository")
-        toolkit.write_text(marker, f"{rules}\n# Patient-level data: do not share.\n*\n".lstrip())
+def require_positive(priors: Any, but: Collection[str] = ()) -> None:
+    """Every number of a record of priors is finite, and all `but` a few are positive."""
+    for name, value in vars(priors).items():
+        if not (np.isfinite(value) and (value > 0 or name in but)):
+            kind = "a finite" if name in but else "a positive"
+            raise MeldingError(f"the prior's {name}: expected {kind} number; found {value}")

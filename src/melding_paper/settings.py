@@ -7,6 +7,8 @@ from typing import Any
 
 from melding import MeldingError
 
+from .addresses import is_address
+
 DATA_SETS = ("owls", "mimic-iii-demo")
 
 
@@ -29,6 +31,15 @@ class Settings:
         default_factory=lambda: os.environ.get("MELDING_MIMIC") or None, repr=False
     )
     workers: Any = None
+    drop_unfittable: bool = field(default_factory=lambda: _flag("MELDING_DROP_UNFITTABLE"))
+    draws: int | None = None
+    warmup: int | None = None
+    thin: int | None = None
+
+    @property
+    def lengths(self) -> dict[str, int]:
+        """Those that were asked for, in place of a study's own."""
+        return {k: v for k in ("draws", "warmup", "thin") if (v := getattr(self, k)) is not None}
 
     def data_folder(self, name: str) -> Path | None:
         """The named data folder's `name`, if it has that data set."""
@@ -44,10 +55,11 @@ class Settings:
 
     def environment(self) -> dict[str, str]:
         """These settings, for the notebooks that a book runs."""
-        local = self.mimic and "://" not in self.mimic
+        local = self.mimic and not is_address(self.mimic)
         return {
             "MELDING_QUICK": "1" if self.quick else "",
             "MELDING_OFFLINE": "1" if self.offline else "",
+            "MELDING_DROP_UNFITTABLE": "1" if self.drop_unfittable else "",
             "MELDING_DATA": str(self.data.absolute()) if self.data else "",
             "MELDING_MIMIC": os.path.abspath(self.mimic or "") if local else self.mimic or "",
         }

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from melding.arrays import Array, Values
-from melding.errors import MeldingError
+from melding.errors import MeldingError, check_name
 from melding.files.node_names import Links, apply_links, check_links, element_names, variables_in
 from melding.files.tables import read_text
 from melding.model.marginal_forms import as_marginal
@@ -49,6 +49,7 @@ class Program(Model):
         initial: Mapping[str, Any] | None = None,
         thin: int = 1,
     ) -> None:
+        check_name(name)
         self.name, self.path, self.thin = name, Path(path), thin
         self.source = read_text(self.path, MOST_BYTES)
         self.links, self.prior_marginal = check_links(links, name), prior_marginal

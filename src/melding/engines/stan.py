@@ -173,6 +173,10 @@ class _StanPart(ProgramPart):
 def _pystan_thread(process: int) -> ThreadPoolExecutor:
     """PyStan starts an event loop, which Jupyter's own thread cannot do. It must always be the
     same other thread, as Stan keeps its memory with the thread that loaded the model."""
+    # PyStan keeps a copy of every fit, and those may describe patients.
+    copies = importlib.import_module("httpstan.cache").cache_directory()
+    copies.mkdir(parents=True, exist_ok=True)
+    copies.chmod(0o700)
     # An exiting worker waits for its children, and nothing else tells PyStan's to stop.
     # The priority puts this ahead of closing the queue that reaches them.
     children = importlib.import_module("httpstan.services_stub").executor

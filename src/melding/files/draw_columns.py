@@ -14,6 +14,7 @@ from .tables import normalise
 
 Wanted = Collection[str] | None  # The variables that are links. None if any may be.
 _ORDER = ("chain", "iteration", "iter", "draw")
+_ALSO_COUNTERS = ("step", "sample", "index", "unnamed_0")
 _ALSO_CHAINS = ("walker", "chain_id", "chain_no", "chain_num", "chains", "run")
 _WARMUP = ("warmup", "iswarmup", "inwarmup", "burnin", "isburnin", "tune", "tuning")
 _WEIGHTS = ("weight", "weights", "wt", "w", "lw", "logw", "logwt", "logweight", "logweights")
@@ -32,16 +33,29 @@ def _holds_labels(column: pd.Series) -> bool:
     return column.dtype.kind != "f" or bool((column.fillna(0) % 1 == 0).all())
 
 
+def _counts(column: pd.Series) -> bool:
+    """Whether it has many evenly spaced values, each as often as the others."""
+    counts = column.value_counts().sort_index()
+    return (
+        column.dtype.kind == "f"
+        and len(counts) >= 20
+        and counts.nunique() == len(set(np.diff(counts.index))) == 1
+    )
+
+
 def tidy(table: pd.DataFrame, wanted: Wanted, source: str) -> pd.DataFrame:
     """One row for each draw after warm-up, chain by chain, and only columns of numbers."""
     table = _after_warmup(table, wanted)
     named = {normalise(label): label for label in table if _holds_labels(table[label])}
     keys = [named[key] for key in _ORDER if key in named]
+    # These names might be a parameter's, so they count only if they count.
+    keys += [named[key] for key in _ALSO_COUNTERS if key in named and _counts(table[named[key]])]
     if any(normalise(key) != "chain" and table[key].notna().all() for key in keys):
         table = _one_row_each(table, keys, wanted, source)
     elif keys:
         table = table.sort_values(keys, kind="stable")
-    return table.drop(columns=keys).select_dtypes("number")
+    chains = [named[key] for key in _ALSO_CHAINS[:-1] if key in named and keys]
+    return table.drop(columns=keys + chains, errors="ignore").select_dtypes("number")
 
 
 def _after_warmup(table: pd.DataFrame, wanted: Wanted) -> pd.DataFrame:
@@ -75,7 +89,12 @@ def _one_row_each(
     chains = [label for label in indices if normalise(label) in _ALSO_CHAINS]
     if indices != chains:
         varying = [label for label, most in groups.nunique().max().items() if most > 1]
-        if any(is_wanted(label, wanted) for label in varying):
+        steady = {split_label(label)[0] for label in table if label not in varying}
+        if (
+            wanted is None
+            or not set(wanted) <= steady
+            or any(is_wanted(k, wanted) for k in varying)
+        ):
             raise MeldingError(
                 f"{source}: expected one row for each draw; found {rows}, told apart by "
                 f"{listed(indices)}. Pivot this long table so that each element has a column, "
@@ -102,18 +121,20 @@ def unweighted(values: Values, wanted: Wanted, source: str) -> Values:
         with np.errstate(all="ignore"):
             logs = column if bare[0] == "l" else np.log(column)
             total = special.logsumexp(logs)
-        normalised = min(abs(total), abs(total - np.log(len(logs)))) < 1e-5
-        if normalised or label.startswith(".") or bare != _bare(label):
+        normalised = (abs(total) < 0.01 and len(logs) >= 100) or abs(
+            total - np.log(len(logs))
+        ) < 1e-6
+        if normalised or label.startswith(".") or "importance" in label.lower():
             if not np.isfinite(total):
                 raise MeldingError(
                     f"{source}: expected usable weights in '{label}'; found a gap or a negative one"
                 )
             rows = _resampled(logs)
             return {name: draws[rows] for name, draws in values.items() if name != label}
-        if len(bare) > 2 and np.isfinite(total):
+        if bare != "w" and np.isfinite(total):
             warn(
                 "weights",
-                source,
+                f"{source} {label}",
                 f"{source} has a column '{label}', which was taken for a parameter. If it weights "
                 f"the draws, call it '{'.log_weight' if bare[0] == 'l' else '.weight'}'. If not, "
                 "rename it.",

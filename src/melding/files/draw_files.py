@@ -1,7 +1,7 @@
 """Draws from wherever they are kept: Stan CSV, CODA, ArviZ, plain tables, frames and dicts."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,7 +31,16 @@ def read(source: Any, wanted: Wanted, label: str) -> Read:
     """Only `wanted` variables need be numbers."""
     if isinstance(source, str | os.PathLike):
         source = [source]
-    if isinstance(source, Sequence):
+    if isinstance(source, pd.Series | xr.DataArray | np.ndarray) or (
+        isinstance(source, Sequence)
+        and not all(isinstance(s, str | os.PathLike) or hasattr(s, "items") for s in source)
+    ):
+        raise MeldingError(f"the draws of {label} must be named, as in {{'phi': draws}}")
+    if isinstance(source, Sequence) and any(hasattr(part, "items") for part in source):
+        found = _joined(
+            {f"part {i + 1} of {label}": read(s, wanted, label) for i, s in enumerate(source)}
+        )
+    elif isinstance(source, Sequence):
         found = _read_files([Path(path) for path in source], wanted)
     elif isinstance(source, xr.DataTree | xr.Dataset) or hasattr(source, "posterior"):
         posterior = getattr(source, "posterior", source)
@@ -41,7 +50,13 @@ def read(source: Any, wanted: Wanted, label: str) -> Read:
             if isinstance(source, pd.DataFrame):
                 found = _from_frame(source, wanted, label)
             else:
-                found = Read({str(name): as_numbers(draws) for name, draws in source.items()})
+                found = Read(
+                    {
+                        str(k): as_numbers(v)
+                        for k, v in source.items()
+                        if is_wanted(str(k), wanted) or np.asarray(v).dtype.kind not in "OUS"
+                    }
+                )
         except MeldingError:
             raise
         except (AttributeError, TypeError, ValueError) as error:
@@ -65,6 +80,10 @@ def _read_files(paths: Sequence[Path], wanted: Wanted) -> Read:
         parts = {path: _assembled(coda.read_chain(index, path)) for path in chains}
     else:
         parts = {path: _read_file(path, wanted) for path in paths}
+    return _joined(parts)
+
+
+def _joined(parts: Mapping[Any, Read]) -> Read:
     if not parts:
         raise MeldingError("expected at least one file of draws; found none")
     first, *_ = shapes = [
@@ -90,7 +109,10 @@ def _read_file(path: Path, wanted: Wanted) -> Read:
         )
     table = read_table(path)
     if not table.header:
-        raise MeldingError(f"{path}, line {table.lines[0]}: expected column names; found numbers")
+        hint = " (a line that starts with # is a comment)" if table.comments else ""
+        raise MeldingError(
+            f"{path}, line {table.lines[0]}: expected column names; found numbers{hint}"
+        )
     if len(set(labels := stan_output.labels_of(table))) < len(labels):
         raise MeldingError(f"{path}: expected distinct column names; found {listed(labels)}")
     warmup = stan_output.warmup_rows(table)
@@ -146,7 +168,7 @@ def _from_arviz(posterior: Any, statistics: Any, label: str) -> Read:
         return {
             str(name): np.concatenate(variable.transpose("chain", "draw", ...).values)
             for name, variable in group.data_vars.items()
-            if {"chain", "draw"} <= set(variable.dims)
+            if {"chain", "draw"} <= set(variable.dims) and variable.dtype.kind in "biuf"
         }
 
     if not (values := end_to_end(posterior)):
@@ -154,7 +176,7 @@ def _from_arviz(posterior: Any, statistics: Any, label: str) -> Read:
             f"{label}: expected variables with chain and draw dimensions; found none"
         )
     found, count = {} if statistics is None else end_to_end(statistics), count_of(values)
+    names = STATISTICS | {".log_weight": "log_weight", ".weight": "weight"}
     return Read(
-        values
-        | {k: found[v] for k, v in STATISTICS.items() if np.shape(found.get(v, 0)) == (count,)}
+        values | {k: found[v] for k, v in names.items() if np.shape(found.get(v, 0)) == (count,)}
     )

@@ -65,7 +65,8 @@ def lay_out(
     if not possible.any(axis=1).all():
         raise MeldingError(
             f"no stored draw of {listed(names)} from '{stored.name}' is possible under "
-            f"'{owner}' and the pooled prior; check the bounds and the prior marginals"
+            f"'{owner}' and the pooled prior. Check the bounds, whether the link is an Integer, "
+            "and the prior marginals. If both have densities, reversing the chain may serve."
         )
     columns = [stored.values[name].reshape(count, units, -1).swapaxes(0, 1) for name in names]
     slots = np.concatenate([np.reshape(layout.slots[name], (units, -1)) for name in names], axis=1)

@@ -1,7 +1,8 @@
 """Look for parts of the melded posterior that a finished chain could not have reached.
 
-Its draws say nothing about those, so no summary of them can. There are two kinds: stored draws
-that the submodel's own parameters never moved to suit, and values that no stored draw holds.
+Its draws say nothing about those, so no summary of them can. There are three kinds: stored draws
+that the submodel's own parameters never moved to suit, discrete values that no stored draw holds,
+and a second mode far out in a heavy tail.
 """
 
 from collections.abc import Iterator, Mapping
@@ -14,6 +15,7 @@ from melding.errors import MeldingError, listed, warn
 from melding.model.supports import Integer
 
 from . import kernels, offers
+from .far_mode import look_beyond
 from .state import State
 
 SCOUTS, SETTLING, WAY_HOME = 3, 25, 200  # The last two are in sweeps.
@@ -30,6 +32,8 @@ def explore(state: State, points: Array, indices: Mapping[str, Array]) -> None:
         if side.size > 1:
             state.return_to(points, indices, -1)
             _try_unseen_values(state, key, indices[key])
+            if not side.units:
+                look_beyond(state, key, {k: v[indices[key][:, 0]] for k, v in side.values.items()})
             if state.z.size or state.model.update:
                 _visit_far_draws(state, key, points, indices)
 

@@ -72,7 +72,7 @@ class Target:
 
     def current(self, rows: Array) -> "Target":
         """Itself, or a fresh compilation if its compiled code is out of date at these points."""
-        if all(uncompiled(d.function) is d.function for d in self.densities):
+        if all(d.rebuilt(uncompiled) is d for d in self.densities):
             return self
 
         def trial(rebuild: Rebuild) -> list[float]:

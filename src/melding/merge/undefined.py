@@ -5,6 +5,7 @@ such points where the posterior lives would cut part of it off, so there it is a
 """
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,13 +31,15 @@ def not_a_number(densities: Sequence[Density], point: Mapping[str, Any]) -> Meld
         except Exception as error:
             culprit, fault = density, f"raises {type(error).__name__} ({error})"
             break
+        if np.ndim(value) and "quantity" not in density.label:
+            return MeldingError(f"{density.label} must return one number; found {np.size(value)}")
         if not np.all(value < np.inf):
             culprit, fault = density, "is +inf" if np.any(value == np.inf) else "is NaN"
             break
-    return MeldingError(
-        f"{culprit.label} {fault} at {culprit.where(point)}. "
-        "Declare the parameter's bounds, or return -inf outside them."
-    )
+    remedy = "Declare the parameter's bounds, or return -inf outside them."
+    if isinstance(culprit.function, partial):
+        remedy = "Check its parameters, and that it has as many elements as the link."
+    return MeldingError(f"{culprit.label} {fault} at {culprit.where(point)}. {remedy}")
 
 
 def check_failures(target: Target, draws: Array) -> None:

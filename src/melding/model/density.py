@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from melding.errors import MeldingError, listed
-from melding.runtime.stale import Rebuild, thawed
+from melding.errors import MeldingError, listed, warn
+from melding.runtime.stale import Rebuild, is_stale, recompiled, uncompiled
 
 
 class Constant(NamedTuple):
@@ -89,15 +89,35 @@ class Density:
         return replace(self, arguments={k: rename(a) for k, a in self.arguments.items()})
 
     def rebuilt(self, rebuild: Rebuild) -> "Density":
-        return replace(self, function=rebuild(self.function))
+        """With its function rebuilt, and any function among its data. Itself, if none changes."""
+        helpers = {
+            k: a.value
+            for k, a in self.arguments.items()
+            if type(a) is Constant and callable(a.value)
+        }
+        changed = {k: Constant(new) for k, f in helpers.items() if (new := rebuild(f)) is not f}
+        if (function := rebuild(self.function)) is self.function and not changed:
+            return self
+        return replace(self, function=function, arguments={**self.arguments, **changed})
 
     def thawed(self, points: Sequence[Mapping[str, Any]]) -> "Density":
         """Itself, or a fresh compilation if numba has frozen a value that matters at `points`."""
 
-        def trial(function: Callable[..., Any]) -> list[Any]:
-            return [replace(self, function=function)(point) for point in points]
+        return self.thawed_for(lambda density: list(map(density, points)))
 
-        return replace(self, function=thawed(self.function, trial, self.label))
+    def thawed_for(self, trial: Callable[["Density"], Any]) -> "Density":
+        if self.rebuilt(uncompiled) is self:
+            return self
+        if not is_stale(lambda rebuild: trial(self.rebuilt(rebuild)), self.label):
+            return self
+        warn(
+            "frozen",
+            self.label,
+            f"numba has frozen an earlier value of a global or a helper into {self.label}. This "
+            "run compiled it again and used the present value, but your own calls to it still "
+            "give the old one. Pass such values in `data`.",
+        )
+        return self.rebuilt(recompiled)
 
     def where(self, point: Mapping[str, Any]) -> str:
         """The values of its variables, for a message."""

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from melding.arrays import Values, as_numbers, count_of
-from melding.errors import MeldingError, collecting, listed
+from melding.arrays import Values, count_of
+from melding.errors import MeldingError, check_dict, check_name, collecting, listed
 from melding.files import draw_files
 from melding.files.node_names import (
     Links,
@@ -56,6 +56,7 @@ class Draws(Model):
         data: Mapping[str, Any] | None = None,
         units: int | None = None,
     ) -> None:
+        check_name(name)
         self.name, self.prior_marginal, self.units = name, prior_marginal, units
         self.data = dict(data or {})
         self._seconds = float(getattr(source, "attrs", {}).get("seconds", 0.0))
@@ -83,7 +84,8 @@ class Draws(Model):
     @classmethod
     def point(cls, name: str, values: Mapping[str, ArrayLike]) -> "Draws":
         """A plug-in estimate: a single draw, so that the link is held fixed."""
-        return cls(name, {key: as_numbers(value)[None] for key, value in values.items()})
+        check_dict(values, f"the values of '{name}'")
+        return cls(name, {key: [value] for key, value in values.items()})
 
     def __repr__(self) -> str:
         return f"Draws({self.name!r}: {listed(self.supports)})"

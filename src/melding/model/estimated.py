@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from melding.arrays import Values, as_numbers, evenly
-from melding.errors import MeldingError, listed
+from melding.errors import MeldingError, check_dict, listed
 
 from .density import Density
 from .marginals import Marginal, Supports
@@ -37,6 +37,7 @@ class EstimatedMarginal:
     def __init__(
         self, draws: Mapping[str, ArrayLike], supports: Mapping[str, Real] | None = None
     ) -> None:
+        check_dict(draws, "the draws of an EstimatedMarginal")
         self._draws = {name: as_numbers(values) for name, values in draws.items()}
         if unknown := set(supports or {}) - set(draws):
             raise MeldingError(f"there are no prior draws of {listed(sorted(unknown))}")

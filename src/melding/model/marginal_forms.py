@@ -50,6 +50,8 @@ def _from_scipy(name: str, source: Any, label: str) -> Density:
     discrete = any(base.__name__ == "DiscreteDistribution" for base in type(source).__mro__)
     method = source.logpmf if discrete or not hasattr(source, "logpdf") else source.logpdf
     kind = type(source).__name__
+    if getattr(source, "numargs", 0):
+        raise MeldingError(f"{label} must have its parameters, as in stats.gamma(2); found none")
     if kind == "dirichlet_frozen":
         method = partial(_on_simplex, method)
     one, many = (partial(_summed, method, axes) for axes in (0, 1))

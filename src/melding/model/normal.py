@@ -7,7 +7,7 @@ from numba import njit
 from numpy.typing import ArrayLike
 
 from melding.arrays import Array, Values, as_numbers
-from melding.errors import MeldingError, listed
+from melding.errors import MeldingError, check_dict, listed
 from melding.runtime.vector_loops import squared_distance
 
 from .density import Argument, Constant, Density, Packed
@@ -32,6 +32,7 @@ class Normal:
     """
 
     def __init__(self, mean: Mapping[str, ArrayLike], covariance: ArrayLike) -> None:
+        check_dict(mean, "the mean of a Normal")
         self.mean = {name: np.asarray(value, float) for name, value in mean.items()}
         self._layout = Layout({name: Real(value.shape) for name, value in self.mean.items()})
         self._centre = self._layout.pack(self.mean, 1)[0]

@@ -133,6 +133,8 @@ class PartialDictatorialPool(Pool):
     def __init__(self, dictator: Model | str, others: Pool | None = None) -> None:
         self.dictator = getattr(dictator, "name", dictator)
         self.others = others or ProductOfExperts()
+        if not isinstance(self.others, Pool):
+            raise MeldingError(f"`others` must be a pool, such as LogPool(1, 1); found {others!r}")
 
     def __repr__(self) -> str:
         return f"PartialDictatorialPool({self.dictator!r}, {self.others!r})"

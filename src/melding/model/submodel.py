@@ -4,14 +4,13 @@ import copy
 import keyword
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
 
 from melding.arrays import Array, Values, as_numbers
-from melding.errors import MeldingError, listed, passing_on_warnings, warn
-from melding.runtime.stale import thawed
+from melding.errors import MeldingError, check_dict, check_name, listed, passing_on_warnings, warn
 
 from .density import Density, unread
 from .marginal_forms import as_marginal
@@ -72,6 +71,9 @@ class Submodel(Model):
     rename: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        check_name(self.name)
+        for role in ("parameters", "data", "derived", "initial", "rename"):
+            check_dict(getattr(self, role), f"`{role}` of '{self.name}'")
         for name, support in self.parameters.items():
             if not (isinstance(name, str) and name.isidentifier()) or keyword.iskeyword(name):
                 raise MeldingError(f"{name!r} in '{self.name}' cannot be an argument's name")
@@ -90,6 +92,16 @@ class Submodel(Model):
         mentioned = {*self.initial, *self.rename, *(self.gradient_of or ())}
         if unknown := mentioned - {*self.parameters, *self.derived}:
             raise MeldingError(f"'{self.name}' has no parameter {listed(sorted(unknown))}")
+        if len(self.supports) < len(self.parameters) + len(self.derived):
+            raise MeldingError(f"`rename` gives two variables of '{self.name}' one name")
+        for name in self.initial.keys() & self.parameters.keys():
+            shape = self.parameters[name].shape
+            try:
+                np.broadcast_to(self.initial[name], shape)
+            except ValueError:
+                raise MeldingError(
+                    f"the initial '{name}' of '{self.name}' must have the shape {shape}"
+                ) from None
         PythonPart(self)  # Binding now reports a misspelt argument where it was written.
 
     def __repr__(self) -> str:
@@ -210,21 +222,19 @@ class PythonPart(Part):
     def thawed(self) -> Part:
         assert self._sampler
         part = copy.copy(self)
-        function = thawed(self._sampler.function, self._try, self._sampler.label)
-        part._sampler = replace(self._sampler, function=function)
+        part._sampler = self._sampler.thawed_for(self._try)
         return part
 
     def trial(self) -> Array:
         """A few draws from its own sampler, always from the same random numbers."""
         assert self._sampler
-        return self._try(self._sampler.function)
+        return self._try(self._sampler)
 
-    def _try(self, sampler: Callable[..., Values]) -> Array:
-        assert self._sampler
-        rng, arguments = np.random.default_rng(0), self._sampler.keywords({})
+    def _try(self, sampler: Density) -> Array:
+        rng, arguments = np.random.default_rng(0), sampler.keywords({})
         try:
             with warnings.catch_warnings(action="ignore"):
-                drawn = sampler(rng=rng, draws=TRIAL_DRAWS, warmup=0, **arguments)
+                drawn = sampler.function(rng=rng, draws=TRIAL_DRAWS, warmup=0, **arguments)
             return np.concatenate([np.ravel(drawn[name]) for name in self._model.parameters])
         except Exception:  # It need not be able to make so few, and then cannot be checked.
             return np.zeros(0)

@@ -22,11 +22,16 @@ def cache_home() -> Path:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a scratch path that takes the place of `path` only if the block finishes."""
+def replacing(path: Path, private: bool = False) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of `path` only if the block finishes.
+
+    A `private` file can be read by its owner alone, from the moment that it exists.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
     try:
+        if private:
+            scratch.touch(0o600)
         yield scratch
         scratch.replace(path)
     finally:
@@ -40,7 +45,7 @@ def write_text(path: Path, text: str) -> None:
 
 def save(path: Path, result: object) -> None:
     """A checksum, then a pickle. Both are streamed, so large draws are not copied in memory."""
-    with replacing(path) as scratch, scratch.open("w+b") as file:
+    with replacing(path, private=True) as scratch, scratch.open("w+b") as file:
         file.seek(_CHECKSUM_BYTES)
         pickle.dump(result, file, protocol=5)
         checksum = _checksum(file)

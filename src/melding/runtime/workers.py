@@ -5,9 +5,13 @@ import gc
 import io
 import os
 import pickle
+import signal
+import threading
+import time
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Executor, Future, as_completed
+from contextlib import contextmanager
 from typing import Any
 
 import cloudpickle
@@ -46,7 +50,8 @@ def run_tasks(
         while waiting and (len(sent) < fewest or sum(n for _, n in sent.values()) < QUEUED_BYTES):
             position, task = waiting.popleft()
             packed = _pack(task)
-            sent[executor.submit(_run, packed)] = position, len(packed)
+            with _holding_interrupts():
+                sent[executor.submit(_run, packed)] = position, len(packed)
 
     try:
         top_up()
@@ -55,6 +60,10 @@ def run_tasks(
             position, _ = sent.pop(future)
             top_up()
             yield position, future.result()
+    except KeyboardInterrupt:
+        if is_local(workers):
+            restart(workers)
+        raise
     finally:
         for future in sent:
             future.cancel()
@@ -66,9 +75,35 @@ def _executor(workers: Workers) -> Executor:
         # and replaced when the environment that they inherited has changed.
         inherited = {k: v for k, v in os.environ.items() if k.startswith(("MELDING_", "CMDSTAN"))}
         return loky.get_reusable_executor(
-            workers, timeout=120, env=_ONE_THREAD | inherited, initializer=exit_quickly
+            workers,
+            timeout=120,
+            env=_ONE_THREAD | inherited,
+            initializer=_start_worker,
+            initargs=(os.getpid(),),
         )
     return workers.get_executor(pure=False) if hasattr(workers, "get_executor") else workers
+
+
+@contextmanager
+def _holding_interrupts() -> Iterator[None]:
+    """A worker that starts here never sees Ctrl-C. The user's process does, and stops it."""
+    mask = getattr(signal, "pthread_sigmask", lambda how, signals: ())  # Windows has none.
+    before = mask(getattr(signal, "SIG_BLOCK", 0), {signal.SIGINT})
+    try:
+        yield
+    finally:
+        mask(getattr(signal, "SIG_SETMASK", 0), before)
+
+
+def _start_worker(parent: int) -> None:
+    def end_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=end_with_parent, daemon=True).start()
+    exit_quickly()
 
 
 def restart(workers: Workers) -> None:

@@ -16,10 +16,10 @@ from melding.model.density import Term
 from melding.model.normal import Normal, normal_density, normal_product
 from melding.model.part import Length
 from melding.model.pools import Scope
-from melding.model.supports import Integer
+from melding.model.supports import Integer, Real
 
 from .plan import Node
-from .pool_terms import draw_marginal, mixture_term, power_terms
+from .pool_terms import bounds_terms, draw_marginal, mixture_term, power_terms
 
 PRIOR_DRAWS = 20_000
 WORST_SHIFT = 0.2  # Posterior sds.
@@ -57,6 +57,10 @@ def approximate_merge(
         scope = Scope(node.children[key].position, (node.link_to(key),))
         normals[key] = _FittedSide.of(chain, scope, powers.pop(scope, 0), side, rng)
         terms.append(Term(1, normal_density(normals[key].product())))
+        end, own = chain.parts[scope.position].supports, node.model.supports
+        terms += bounds_terms(
+            {k: s for k in side.values if (s := end[k]) and _is_narrower(s, own[k])}
+        )
         if scope.links[0] in mixtures:
             terms.append(mixture_term(chain, scope.links[0], mixtures[scope.links[0]]))
     for scope, power in powers.items():
@@ -67,6 +71,11 @@ def approximate_merge(
     for key, normal in normals.items():
         stage.sides[key] = normal.judge({name: stage.values[name] for name in stored[key].values})
     return stage
+
+
+def _is_narrower(support: Real, other: Real | None) -> bool:
+    (lower, upper), (low, high) = support.limits, (other or support).limits
+    return bool(np.any((lower > low) | (upper < high)))
 
 
 @dataclass

@@ -8,8 +8,8 @@ from scipy import stats
 from melding.arrays import Array, Values, count_of, evenly
 from melding.errors import MeldingError, listed, warn
 from melding.merge.evaluate import evaluate_terms
-from melding.merge.records import Stored
 from melding.model.chain import BoundChain
+from melding.model.part import Part
 from melding.model.pools import Scope
 
 from .normalising import check_mixture
@@ -17,7 +17,7 @@ from .plan import Node
 from .pool_terms import power_terms
 
 CHECKED_DRAWS, CHECKED_COLUMNS = 2000, 200
-SHUFFLES = 3
+SHUFFLES, FEWEST_CHANGES = 3, 40
 WEAKEST_CORRELATION = 0.1
 
 
@@ -69,20 +69,20 @@ def check_finite(chain: BoundChain, node: Node, values: Values) -> None:
 
 
 def check_side(
-    chain: BoundChain, node: Node, side: str, stored: Stored, mixtures: Mapping[int, object]
+    chain: BoundChain, node: Node, side: str, draws: Values, mixtures: Mapping[int, object]
 ) -> None:
     """One chain's stored draws, before the merge that uses them."""
-    link = node.link_to(side)
-    if stored.size < 2:
+    link, stored = node.link_to(side), node.neighbour(chain, side)
+    if count_of(draws) < 2:
         return
-    values = {k: stored.values[k][evenly(stored.size, CHECKED_DRAWS)] for k in chain.links[link]}
-    if stored.units and stored.units > 1:
-        _check_independent(values, stored)
+    values = {name: draws[name] for name in chain.links[link]}
+    if stored.units and stored.units > 1:  # Every variable is taken apart by unit, link or not.
+        _check_independent({k: v for k, v in draws.items() if v.ndim > 1}, stored)
     if link in mixtures:
         check_mixture(chain, link, values)
     scope = Scope(link + (side == "right"), (link,))
     if node.powers.get(scope):
-        few = {name: draws[evenly(len(draws), 200)] for name, draws in values.items()}
+        few = {name: rows[evenly(len(rows), 200)] for name, rows in values.items()}
         if (share := np.mean(evaluate_terms(power_terms(chain, scope, 1), few) == -np.inf)) > 0.01:
             warn(
                 "wrong-marginal",
@@ -93,16 +93,20 @@ def check_side(
             )
 
 
-def _check_independent(values: Values, stored: Stored) -> None:
+def _check_independent(values: Values, stored: Part) -> None:
     """Compare the units' correlations with those that remain when each is shifted in time."""
-    count, units = count_of(values), evenly(stored.units or 0, CHECKED_COLUMNS // len(values))
+    count, units = (
+        count_of(values),
+        evenly(stored.units or 0, max(4, CHECKED_COLUMNS // len(values))),
+    )
     by_unit = np.concatenate(
         [v[:, units].reshape(count, len(units), -1)[..., :4] for v in values.values()], 2
     )
     ranks = stats.rankdata(by_unit, axis=0) / count - 0.5
     owners = np.broadcast_to(units[:, None], ranks.shape[1:])
-    # A rare outcome may coincide in two units by chance.
-    varied = (by_unit != np.median(by_unit, axis=0)).mean(axis=0) > 0.1
+    # A very rare outcome may coincide in two units by chance.
+    varied = (np.diff(by_unit, axis=0) != 0).sum(axis=0) >= FEWEST_CHANGES
+    varied &= np.isfinite(by_unit).all(axis=0)
     if count < 50 or len(set(owners[varied])) < 2:
         return
     apart, rng = owners[varied][:, None] != owners[varied], np.random.default_rng(0)

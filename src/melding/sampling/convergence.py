@@ -15,7 +15,7 @@ from .schedule import Schedule
 
 WORST_R_HAT, FEWEST_EFFECTIVE_EACH = 1.01, 100
 FALSE_ALARMS = 0.002  # The chance that R-hat passes its limit for any element of a sound fit.
-SCREENED_DRAWS, BATCHES, CALM = 1000, 8, 0.004
+SCREENED_DRAWS, BATCHES, CALM = 1000, 32, 0.008
 WORST_BFMI = 0.3
 
 
@@ -89,10 +89,8 @@ def _restless(draws: Array) -> Array:
         shares = flags.reshape(chains * BATCHES, -1, draws.shape[2]).mean(axis=1)
         spread = shares.mean(axis=0) * (1 - shares.mean(axis=0))
         # The first is about one over the ESS of a batch. The second is what R-hat looks at.
-        calm &= shares.var(axis=0) <= spread * BATCHES / (6 * FEWEST_EFFECTIVE_EACH)
-        calm &= (
-            shares.reshape(2 * chains, -1, len(calm)).mean(axis=1).var(axis=0) <= CALM * 2 * spread
-        )
+        calm &= shares.var(axis=0) <= spread * BATCHES / (2 * FEWEST_EFFECTIVE_EACH)
+        calm &= shares.reshape(2 * chains, -1, len(calm)).mean(axis=1).var(axis=0) <= CALM * spread
     return np.flatnonzero(~calm & np.isfinite(draws).all(axis=(0, 1)))
 
 

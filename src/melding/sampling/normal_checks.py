@@ -6,6 +6,7 @@ from scipy import stats
 from melding.arrays import Array, columns_of
 from melding.errors import listed, warn
 
+from . import advice
 from .schedule import Schedule
 from .worth import worth
 
@@ -25,7 +26,15 @@ def check_normal(schedule: Schedule) -> None:
             for node in (child, root)
         )
         effective = worth([draws[:, None] for draws in stored], False, False, False).draws
-        if gap := _gap_from_normal(np.concatenate(stored), np.concatenate(melded), effective):
+        if (share := _share_beyond(np.concatenate(stored), np.concatenate(melded))) > 0.5:
+            warn(
+                "not-normal",
+                child.model.name,
+                f"{share:.0%} of the meld lies beyond every draw of {listed(link)} from "
+                f"'{child.model.name}', so it is right only if their unseen tail is normal. "
+                + advice.for_poor_cover(root, side, "normal"),
+            )
+        elif gap := _gap_from_normal(np.concatenate(stored), np.concatenate(melded), effective):
             warn(
                 "not-normal",
                 child.model.name,
@@ -33,6 +42,14 @@ def check_normal(schedule: Schedule) -> None:
                 f"for this meld: a quantile is {gap:.2f} sds from the fitted normal's. Use "
                 "method='parallel', or link a transformation that is nearer to normal.",
             )
+
+
+def _share_beyond(stored: Array, melded: Array) -> float:
+    """Of the meld, along the direction in which it has moved."""
+    direction = np.linalg.solve(
+        np.atleast_2d(np.cov(stored.T)), melded.mean(axis=0) - stored.mean(axis=0)
+    )
+    return float(np.mean(melded @ direction > np.max(stored @ direction)))
 
 
 def _gap_from_normal(stored: Array, melded: Array, effective: float) -> float:

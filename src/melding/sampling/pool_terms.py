@@ -6,17 +6,19 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numba import njit
 
-from melding.arrays import Values
+from melding.arrays import Array, Values
 from melding.errors import MeldingError, listed
 from melding.merge.evaluate import evaluate_terms
 from melding.merge.step import merge
 from melding.model.chain import BoundChain
-from melding.model.density import Density, Term
+from melding.model.density import Argument, Constant, Density, Packed, Term
 from melding.model.marginals import Supports
 from melding.model.part import Length, part_of
 from melding.model.pools import Scope
 from melding.model.submodel import Submodel
+from melding.model.supports import Layout
 
 
 def power_terms(chain: BoundChain, scope: Scope, power: float) -> list[Term]:
@@ -76,3 +78,21 @@ def draw_by_mcmc(
     parameters = {key: supports[name] for key, name in local.items()}
     flat_prior = Submodel("the pooled prior", parameters, lambda: 0.0, rename=local)
     return merge(part_of(flat_prior), terms, {}, Length(count, 1000, 3), rng).values
+
+
+def bounds_terms(supports: Supports) -> list[Term]:
+    """A factor that is zero outside these bounds, for where no change of variables keeps them."""
+    bounded = {name: s for name, s in supports.items() if np.isfinite(s.limits).any()}
+    arguments: dict[str, Argument] = {
+        "x": Packed(tuple(bounded)),
+        "bounds": Constant(Layout(bounded).bounds),
+    }
+    return [Term(1, Density(_log_inside, arguments, "the bounds"))] if bounded else []
+
+
+@njit(cache=True)
+def _log_inside(x: Array, bounds: Array) -> float:
+    for i in range(len(x)):
+        if not bounds[0, i] <= x[i] <= bounds[1, i]:
+            return -np.inf
+    return 0.0

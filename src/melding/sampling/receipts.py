@@ -83,7 +83,7 @@ def _evaluate(node: Node, points: Sequence[Mapping[str, Any]]) -> Array:
             continue
         # As plain Python, compiled code reads today's globals. It is slow, so one point must do.
         plain = density.rebuilt(uncompiled)
-        for point in points if plain.function is density.function else points[:1]:
+        for point in points if plain is density else points[:1]:
             results.append(np.ravel(_value([plain, density], point)))
     return np.concatenate([np.zeros(0), *results])
 

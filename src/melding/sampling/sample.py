@@ -81,13 +81,17 @@ def sample(
         if not isinstance(count, int | np.integer) or count < least:
             raise MeldingError(f"{name} must be a whole number, at least {least}; found {count!r}")
     check_workers(workers)
+    if cache and (not isinstance(cache, str | os.PathLike) or os.path.isfile(cache)):
+        raise MeldingError(f"cache must be the path of a folder; found {cache!r}")
     if len(bound) == 1:
         pool = None
     elif not isinstance(pool, Pool):
         raise MeldingError(f"a chain needs a pool, such as ProductOfExperts(); found {pool!r}")
 
-    keep = [keep] if isinstance(keep, str) else keep
+    keep = [keep] if isinstance(keep, str) else keep or None
     declared = [name for model in bound.parts for name in model.supports]
+    if reserved := {"chain", "draw"} & set(keep or declared):
+        raise MeldingError(f"a fit cannot hold a variable called {listed(reserved)}; `rename` it")
     # A name with a dot may be an engine's own node, which is known only once it has run.
     if unknown := [name for name in keep or () if name not in declared and "." not in name]:
         raise MeldingError(f"keep names {listed(unknown)}; the chain has {listed(declared)}")

@@ -67,7 +67,9 @@ class Schedule:
         parts: dict[tuple[Node, int], list[Stage | None]] = {}
         for node in nodes:
             for side in node.children:
-                checks.check_side(self.chain, node, side, self.stored(node, side, 0), self.mixtures)
+                stride = max(1, self.stages[node.children[side], 0].count // checks.CHECKED_DRAWS)
+                draws = self.collect(node.children[side], 0, None, stride)
+                checks.check_side(self.chain, node, side, draws, self.mixtures)
             for chain in range(self.chains):
                 if (stage := self._ready_made(node, chain)) is not None:
                     self._accept(node, chain, stage)
@@ -138,7 +140,12 @@ class Schedule:
     def _ready_made(self, node: Node, chain: int) -> Stage | None:
         if isinstance(model := node.model, DrawsPart):
             share = model.share(chain, self.chains)
-            return Stage(share, concerns=model.concerns, seconds=model.seconds / self.chains)
+            # A column that a neighbour shares is a parameter, whatever it is called.
+            links = tuple(
+                f" {name}" for name in self.chain.names(self.chain.links_of(node.position))
+            )
+            concerns = [c for c in model.concerns if not c.subject.endswith(links)]
+            return Stage(share, concerns=concerns, seconds=model.seconds / self.chains)
         stage = storage.load(self._entry(node, chain)) if self.cache else None
         return stage if stage and receipts.is_current(node, stage.receipt) else None
 

@@ -14,20 +14,21 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
-from numba import njit
 from scipy import optimize, special
 
 from melding.arrays import Array, Values, columns_of, count_of, evenly
 from melding.errors import MeldingError, collecting, listed, warn
+from melding.merge.far_mode import look_beyond
 from melding.merge.particles import Block, Factor, Particles, evenly_with_repeats
 from melding.merge.records import Stage, Stored
 from melding.merge.state import State
 from melding.merge.step import finish, take, warmed_up
-from melding.model.density import Constant, Density, Packed, Term
+from melding.model.density import Density, Term
 from melding.model.part import Conditional, Length
 from melding.model.supports import Integer, Layout, Real, holds, support_of
 
 from .plan import Node
+from .pool_terms import bounds_terms
 
 KEPT_ESS = 0.7  # Of the particles that are possible at all, at each step.
 MOST_TEMPERATURES = 500
@@ -55,13 +56,15 @@ def tempered_merge(
     with collecting() as concerns:
         usages = finish(pilot, length._replace(draws=FEWEST_PARTICLES)).sides
     for concern in concerns:
-        if concern.kind != "unseen-value" or not any(
-            stored[k].name in concern.subject for k in moving
-        ):
+        # What lies beyond the stored draws is now within reach, if their side can move.
+        reached = any(concern.subject == f"{pilot.name} {stored[key].name}" for key in moving)
+        if not (reached and concern.kind in ("unseen-value", "far-mode")):
             warn(*concern)
     bridge = _Bridge(node, stored, moving, pilot, count, length)
     temperatures = bridge.cross(length.thin)
     values, indices = bridge.draw(length)
+    for key in moving:
+        look_beyond(pilot, key, values)
     for key, usage in usages.items():
         usage.index, usage.moved = indices.get(key), key in moving
         if key in indices:
@@ -119,6 +122,7 @@ class _Bridge:
         length: Length,
     ) -> None:
         self.name, rng = node.model.name, pilot.rng
+        self.remedies = {key: side.remedy for key, side in stored.items()}
         models, self.settled = _settled([node.children[key] for key in moving], rng)
         self.models = models = [*models, pilot.model]
         given = {name: draws for side in stored.values() for name, draws in side.values.items()}
@@ -154,7 +158,10 @@ class _Bridge:
             for term, g in self.entering
             if set(term.density.variables) & set(pilot.own.supports)
         ]
-        self.settled = [*_bounds_on(derived, supports), *self.settled]
+        self.settled = [
+            *map(Factor, bounds_terms({k: supports[k] for k in derived})),
+            *self.settled,
+        ]
         models = [*models[:-1], replace(pilot.model, gradient=gradient)]
         self.particles = Particles(
             values, supports, _blocks(models, self.indexed), derived, offered, rng
@@ -211,12 +218,15 @@ class _Bridge:
             fault = (
                 f"had not moved in {listed(spell.stuck)}" if spell.stuck else "were still drifting"
             )
+            remedy = "Raise `thin`, give a `gradient`, or write the parameters so that they depend"
+            remedy += " less on one another."
+            for key, links in particles.offered.items():
+                remedy = self.remedies[key] if set(links) & set(spell.stuck) else remedy
             warn(
                 "unmoved",
                 self.name,
                 f"the tempered merge at '{self.name}' may be biased: after {spell.sweeps} sweeps "
-                f"its particles {fault}. Raise `thin`, give a `gradient`, or write the "
-                "parameters so that they depend less on one another.",
+                f"its particles {fault}. {remedy}",
             )
         rows, indices = [], []
         for _ in range(math.ceil(length.draws / len(particles.rows))):
@@ -296,22 +306,6 @@ def _inside(supports: Mapping[str, Real], values: Values, fixed: Collection[str]
             (name in fixed) | ((lower < draws) & (draws < upper))
         )
     return np.asarray(columns_of(inside).all(axis=1))
-
-
-def _bounds_on(derived: Mapping[str, Density], supports: Mapping[str, Real]) -> list[Factor]:
-    """No change of variables keeps a derived link within its bounds, so a factor must."""
-    bounded = [name for name in derived if np.isfinite(supports[name].limits).any()]
-    bounds = Constant(Layout({name: supports[name] for name in bounded}).bounds)
-    density = Density(_log_inside, {"x": Packed(tuple(bounded)), "bounds": bounds}, "the bounds")
-    return [Factor(Term(1, density))] if bounded else []
-
-
-@njit(cache=True)
-def _log_inside(x: Array, bounds: Array) -> float:
-    for i in range(len(x)):
-        if not bounds[0, i] <= x[i] <= bounds[1, i]:
-            return -np.inf
-    return 0.0
 
 
 def _blocks(models: Sequence[Conditional], indexed: Collection[str]) -> list[Block]:

@@ -7,9 +7,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import redirect_stderr
+from contextlib import contextmanager, redirect_stderr
 from dataclasses import replace
 from functools import partial
 from html import escape
@@ -26,42 +26,43 @@ from tqdm import tqdm
 from melding.toolkit import fingerprint, run_tasks, source_hash
 from melding_paper import cache
 from melding_paper.compendium import ROOT
-from melding_paper.results import keep_out_of_git
+from melding_paper.output import PRIVATE_NOTE, Output, files_in
 from melding_paper.review.audit import icu as icu_audit
 from melding_paper.review.audit import owls as owl_audit
 from melding_paper.settings import Settings
 from melding_paper.studies import engine_comparison, icu, owls
-from melding_paper.studies.icu import database
-from melding_paper.studies.icu.extract import require_stays
+from melding_paper.studies.icu import database, shown
 from melding_paper.studies.long_chain import study as long_chain
 
+from .display import IN_BOOK
 from .facts import facts
 
 SOURCES = ("_config.yml", "_toc.yml", "analyses", "paper", "docs", "data-raw/README.md")
 STUDIES: dict[str, Callable[[Settings], object]] = {
     "the owl study": owls.run,
-    "the ICU study": icu.run,
+    "the ICU study": shown.runs,
     "long chains": long_chain.run,
     "the audit's live cohorts": partial(icu_audit.run, cohorts=1),
     "the owl variants": owl_audit.fits,
 }
 PATIENT_WARNING = (
-    "This book was built from credentialed MIMIC-III data and shows individual patients. "
+    "This book was built from the named copy of MIMIC-III and shows individual patients. "
     "Do not share or publish it."
 )
 
 
 def _inputs(settings: Settings) -> str:
     """A key for everything that the pages depend on, besides our code and their own text."""
-    cohort, demo = require_stays(icu.load(settings)), settings.data_folder("mimic-iii-demo")
-    data = owls.load(settings)
+    cohorts = [icu.load(settings, icu.VARIANTS[name]) for name in shown.variants(settings)]
+    data, demo = owls.load(settings), settings.data_folder("mimic-iii-demo")
     return fingerprint(
         (data.digest, data.simulated),
-        [table.to_csv() for table in (cohort.pf, cohort.fluids, cohort.baseline)],
+        [(c.simulated, c.pf.to_csv(), c.fluids.to_csv(), c.baseline.to_csv()) for c in cohorts],
+        cohorts[0].attrition,
         demo and database.table_hashes(demo),
         engine_comparison.installed().version.tolist(),
         source_hash(ROOT / "paper" / "recorded", "*.*"),
-        (settings.quick, settings.seed),
+        (settings.quick, settings.seed, settings.drop_unfittable),
     )
 
 
@@ -129,7 +130,8 @@ def _execute_notebooks(folder: Path, settings: Settings, environment: dict[str, 
 def _render(source: Path, settings: Settings) -> str | None:
     """Build the pages under `source`, and say what went wrong if anything did."""
     # Any download has been made, or has failed, by now.
-    environment = os.environ | replace(settings, offline=True).environment() | {"TQDM_DISABLE": "1"}
+    environment = os.environ | replace(settings, offline=True).environment()
+    environment |= {"TQDM_DISABLE": "1", IN_BOOK: "1"}
     try:
         _execute_notebooks(source / "analyses", settings, environment)
     except nbclient.exceptions.CellExecutionError as error:
@@ -140,29 +142,41 @@ def _render(source: Path, settings: Settings) -> str | None:
     return done.stderr if done.returncode else None
 
 
+@contextmanager
+def _private_files() -> Iterator[None]:
+    """Jupyter and Sphinx make files of their own, which only a umask can keep private."""
+    before = os.umask(0o077)
+    try:
+        yield
+    finally:
+        os.umask(before)
+
+
 def build(out: Path, settings: Settings) -> int:
-    data, cohort = owls.load(settings), require_stays(icu.load(settings))
-    variants = "Variants: published for owls, corrected for icu."
-    print(data.origin, cohort.origin, variants, sep="\n", flush=True)
-    if not cohort.simulated:
-        keep_out_of_git(out)
+    data, analysis = owls.load(settings), shown.analysis(settings)
+    output = Output(out / "html", private=not analysis.cohort.simulated)
+    output.check(["index.html", "search.html", "paper/report.html"])  # Before any slow work.
+    variants = f"Variants: published for owls, {analysis.variant.name} for icu."
+    print(data.origin, *analysis.notes, variants, sep="\n", flush=True)
     _facts(settings)
     print("Running the notebooks and rendering the book.", flush=True)
-    out.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=out, prefix=".building-") as scratch:
-        source = Path(scratch).absolute() / "source"
-        for name in SOURCES:
-            (source / name).parent.mkdir(parents=True, exist_ok=True)
-            (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, source / name)
-        if (problem := _render(source, settings)) is not None:
+    with tempfile.TemporaryDirectory(dir=cache.folder(), prefix="building-") as scratch:
+        source = Path(scratch)
+        with _private_files():
+            for name in SOURCES:
+                (source / name).parent.mkdir(parents=True, exist_ok=True)
+                copy = shutil.copytree if (ROOT / name).is_dir() else shutil.copyfile
+                copy(ROOT / name, source / name)
+            problem = _render(source, settings)
+        if problem is not None:
             print(problem, file=sys.stderr)
             print("melding: the book did not build; any earlier one is unchanged", file=sys.stderr)
             return 1
-        if (out / "html").exists():
-            (out / "html").rename(Path(scratch) / "previous")
-        (source / "_build" / "html").rename(out / "html")
-    if not cohort.simulated:
-        print(f"Warning: {PATIENT_WARNING}", file=sys.stderr)
+        html = source / "_build" / "html"
+        pages = {name: html / name for name in files_in(html)}
+        output.write(pages, remove=[name for name in output.ours() if name not in pages])
+    if output.private:
+        print(PRIVATE_NOTE)
     print(f"Open {out / 'html' / 'index.html'}")
     return 0
 

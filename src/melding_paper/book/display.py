@@ -2,19 +2,53 @@
 
 import base64
 import io
+import os
 from collections.abc import Iterable
 from html import escape
+from pathlib import Path
 
 import pandas as pd
 from IPython.display import HTML, Markdown, display
 from matplotlib.figure import Figure
 
+from melding import toolkit
+from melding_paper import cache
 from melding_paper.style import RED
+
+IN_BOOK = "MELDING_IN_BOOK"  # Set while the book runs its own copies of the notebooks.
+_private_page: Path | None = None
+
+
+def keep_private(name: str) -> None:
+    """Send all later output to a page that only its owner can read, and not into the notebook.
+
+    Notebooks are tracked by git, and Jupyter saves their outputs without asking.
+    """
+    global _private_page
+    if os.environ.get(IN_BOOK) or _private_page:
+        return
+    page = cache.folder() / f"{name}.html"
+    notice(
+        "What follows describes real patients, so it is not saved in this notebook.",
+        f"Open {page}, which only you can read. Do not share or publish it.",
+    )
+    with toolkit.replacing(page, private=True) as scratch:
+        scratch.write_text('<!doctype html><meta charset="utf-8">\n')
+    _private_page = page
+
+
+def _display(content: HTML | Markdown) -> None:
+    if _private_page is None:
+        display(content)
+        return
+    with _private_page.open("a", encoding="utf-8") as page:
+        is_html = isinstance(content, HTML)
+        print(content.data if is_html else f"<p>{escape(content.data)}</p>", file=page)
 
 
 def say(text: str) -> None:
     """Prose whose numbers were computed."""
-    display(Markdown(text))
+    _display(Markdown(text))
 
 
 def show(figure: Figure, caption: str) -> None:
@@ -26,14 +60,14 @@ def show(figure: Figure, caption: str) -> None:
         f'<img src="{source}" alt="{escape(str(figure.get_label()))}" '
         'style="width:100%;max-width:820px">'
     )
-    display(HTML(f"<figure>{picture}<figcaption>{escape(caption)}</figcaption></figure>"))
+    _display(HTML(f"<figure>{picture}<figcaption>{escape(caption)}</figcaption></figure>"))
 
 
 def table(frame: pd.DataFrame, digits: int = 3, index: bool = True) -> None:
     def number(value: float) -> str:
         return f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, digits) + 0.0:.{digits}f}"
 
-    display(HTML(frame.to_html(index=index, float_format=number, na_rep="", border=0)))
+    _display(HTML(frame.to_html(index=index, float_format=number, na_rep="", border=0)))
 
 
 def notice_html(notes: Iterable[str]) -> str:
@@ -47,7 +81,7 @@ def notice_html(notes: Iterable[str]) -> str:
 
 
 def notice(*notes: str) -> None:
-    display(HTML(notice_html(notes)))
+    _display(HTML(notice_html(notes)))
 
 
 def warnings_of(messages: list[str]) -> None:

@@ -9,6 +9,7 @@ from melding_paper import cache, published
 from melding_paper.review import claims
 from melding_paper.review.audit import icu as audit
 from melding_paper.review.audit import owls as owl_audit
+from melding_paper.review.audit import recording
 from melding_paper.settings import Settings
 from melding_paper.studies import icu, owls
 from melding_paper.studies.engine_comparison import installed
@@ -43,7 +44,7 @@ def _owls(settings: Settings) -> dict[str, str]:
 
 def audit_facts() -> dict[str, str]:
     """Named as column_setting_fit_0 for a true alpha of 0, and ending in 3 for one of -0.3."""
-    results, record = audit.recorded()
+    results, record = recording.read("audit")
     facts = {"audit_cohorts": str(results.cohort.nunique()), "audit_command": record["command"]}
     for _, row in audit.summarise(results).iterrows():
         case = f"{row.setting}_{row.fit}_{abs(10 * row.alpha):.0f}"

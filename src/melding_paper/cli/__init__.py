@@ -4,29 +4,60 @@ This is the top of the package, and may import any of it. It imports nothing hea
 arguments are known to be good, so that `--help` is quick.
 """
 
+import os
+import signal
 import sys
 from collections.abc import Sequence
+from typing import Any
 
-from .options import parser
+from melding_paper.addresses import without_addresses
+
+from .options import BadArguments, parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = parser().parse_args(arguments)
+    arguments = sys.argv[1:] if arguments is None else arguments
+    secrets = [*arguments, os.environ.get("MELDING_MIMIC", ""), os.environ.get("MELDING_DATA", "")]
+    interrupted = False
 
-    from melding import MeldingError
+    def interrupt(*_: Any) -> None:
+        nonlocal interrupted
+        interrupted = True
+        raise KeyboardInterrupt
+
+    before = signal.signal(signal.SIGINT, interrupt)
+    try:
+        return _execute(parser().parse_args(arguments))
+    except BadArguments as error:
+        print(without_addresses(str(error), secrets), file=sys.stderr)
+        raise SystemExit(2) from None
+    except BaseException as error:
+        # Compiled code and databases turn an interruption into errors of their own.
+        if interrupted or isinstance(error, KeyboardInterrupt):
+            print("melding: interrupted; run it again to resume", file=sys.stderr)
+            return 130
+        if (problem := _as_bad_input(error)) is None:
+            raise
+        print(f"melding: {without_addresses(problem, secrets)}", file=sys.stderr)
+        return 2
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+def _execute(options: Any) -> int:
     from melding.toolkit import exit_quickly
 
     from . import commands
 
     exit_quickly()
-    try:
-        return commands.execute(options)
-    except MeldingError as error:
-        problem = " ".join(str(error).split("\n"))
-    except OSError as error:
-        problem = f"{error.filename}: {error.strerror}" if error.filename else str(error)
-    except KeyboardInterrupt:
-        print("melding: interrupted; run it again to resume", file=sys.stderr)
-        return 130
-    print(f"melding: {problem}", file=sys.stderr)
-    return 2
+    return commands.execute(options)
+
+
+def _as_bad_input(error: BaseException) -> str | None:
+    if isinstance(error, OSError):
+        return f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    if isinstance(error, SystemExit):  # As after --help, which must load nothing heavy.
+        return None
+    from melding import MeldingError
+
+    return " ".join(str(error).split("\n")) if isinstance(error, MeldingError) else None

@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from melding import MeldingError
-from melding_paper.results import keep_out_of_git, write_table
+from melding_paper.output import PRIVATE_NOTE, Output
 from melding_paper.selection_rules import Rules
 from melding_paper.settings import Settings
 
@@ -25,6 +25,9 @@ STUDY_OPTIONS = {
     "cohort": ("icu",),
     "mimic": ("icu",),
     "first_year_bound": ("owls",),
+    "drop_unfittable": ("icu",),
+    **dict.fromkeys((rule.name for rule in fields(Rules)), ("icu",)),
+    **dict.fromkeys(("draws", "warmup", "thin"), ("owls", "icu", "long-chain")),
 }
 
 
@@ -89,23 +92,25 @@ def _show(table: pd.DataFrame, **options: Any) -> None:
 
 def run(options: Namespace, settings: Settings) -> int:
     for option, studies in STUDY_OPTIONS.items():
-        if getattr(options, option) is not None and options.study not in studies:
+        given = getattr(options, option)
+        if given is not None and given is not False and options.study not in studies:
             flag = "--" + option.replace("_", "-")
             raise MeldingError(
                 f"{flag}: expected the study {' or '.join(studies)}; found {options.study}"
             )
     out = _folder(options.out, f"results/{options.study}")
+    Output(out).check(["run.json", "pools.csv" if options.study == "pooling" else "summary.csv"])
     only = options.only and [name for names in options.only for name in names.split(",")]
     runners: Any = {"pooling": _pooling, "owls": _owls, "icu": _icu, "long-chain": _long_chain}
     result, figures = runners[options.study](options, settings, only)
-    if result.study == "icu" and not result.simulated:
-        keep_out_of_git(out)
     result.write(out, figures)
     if result.posteriors:
         _show(result.convergence())
     for warning in result.warnings():
         print(f"Warning: {warning}", file=sys.stderr)
     print(f"Wrote {out}" + (", from SIMULATED DATA." if result.simulated else "."))
+    if result.is_private:
+        print(PRIVATE_NOTE)
     return 0
 
 
@@ -135,15 +140,30 @@ def _owls(options: Namespace, settings: Settings, only: list[str] | None) -> Any
     return result, figures.for_run(result, data)
 
 
+def _rule_changes(options: Namespace) -> dict[str, Any]:
+    return {r.name: v for r in fields(Rules) if (v := getattr(options, r.name)) is not None}
+
+
 def _icu(options: Namespace, settings: Settings, only: list[str] | None) -> Any:
     from melding_paper.studies import icu
     from melding_paper.studies.icu import figures
+    from melding_paper.studies.icu.extract import require_stays
 
     if options.cohort and options.mimic:
         raise MeldingError("expected --cohort or --mimic; found both")
+    if options.cohort and _rule_changes(options):
+        raise MeldingError("expected --cohort or selection rules; found both")
     variant = options.variant or "corrected"
     print(f"Study: icu. Variant: {variant}.", flush=True)
-    given = icu.Cohort.read(options.cohort) if options.cohort else None
+    if options.cohort:
+        given = icu.Cohort.read(options.cohort, complete=not settings.drop_unfittable)
+    else:
+        rules = Rules(**_rule_changes(options))
+        given = require_stays(icu.load(settings, icu.VARIANTS[variant], rules), rules)
+    # Find out now, and not after sampling, if the results cannot be written.
+    Output(options.out or Path("results/icu"), private=not given.simulated).check(
+        ["run.json", "summary.csv"]
+    )
     analysis = icu.Analysis(given, variant, settings, options.engine or "python")
     print(*analysis.notes, sep="\n", flush=True)
     result = analysis.run(only)
@@ -159,14 +179,11 @@ def _long_chain(options: Namespace, settings: Settings, only: list[str] | None) 
 
 
 def cohort(options: Namespace, settings: Settings) -> int:
-    from melding.toolkit import replacing
     from melding_paper.studies import icu
-    from melding_paper.studies.icu import stay_figures
+    from melding_paper.studies.icu import quality, stay_figures
     from melding_paper.studies.icu.extract import require_stays
 
-    changes = {
-        r.name: value for r in fields(Rules) if (value := getattr(options, r.name)) is not None
-    }
+    changes = _rule_changes(options)
     if options.no_selection and changes:
         raise MeldingError("expected --no-selection or selection rules; found both")
     out, variant = _folder(options.out, "cohort"), icu.VARIANTS[options.variant or "corrected"]
@@ -174,12 +191,20 @@ def cohort(options: Namespace, settings: Settings) -> int:
     source = settings.mimic
     selected = icu.extract(source, variant, rules) if source else icu.load(settings, variant, rules)
     print(f"Variant: {variant.name}.\n{selected.origin}")
-    selected.write(out)
-    with replacing(out / "attrition.png") as scratch:
-        stay_figures.flow_chart(selected).savefig(scratch, dpi=150)
+    if settings.drop_unfittable and len(selected):
+        selected, dropped = selected.without_unfittable(variant)
+        print(*dropped, sep="\n")
+    selected.write(out, {"attrition.png": stay_figures.flow_chart(selected)})
     _show(selected.attrition, index=False)
     require_stays(selected, rules)
+    for note in (
+        *selected.covariates(variant)[1],
+        *quality.notes(selected.every_stay(icu.VARIANTS["corrected"])),
+    ):
+        print(note)
     print(f"Wrote {len(selected.pf)} P/F values in {len(selected)} stays to {out}.")
+    if not selected.simulated:
+        print(PRIVATE_NOTE)
     return 0
 
 
@@ -187,9 +212,11 @@ def verify(options: Namespace, settings: Settings) -> int:
     from melding_paper.review import claims
 
     out = _folder(options.out, "results/verify")
+    output = Output(out, private=settings.mimic is not None)
+    output.check(names := ["claims.csv", "claims-notes.csv", "claims-values.csv"])
     ledger = claims.ledger(settings)
-    write_table(out / "claims.csv", ledger.table())
-    write_table(out / "claims-notes.csv", ledger.table(notes=True)[["claim", "status", "note"]])
+    tables = ledger.table(), ledger.table(notes=True)[["claim", "status", "note"]], ledger.values()
+    output.write(dict(zip(names, tables, strict=True)))
     print(*ledger.origins, sep="\n")
     for claim in ledger.claims:
         if claim.status in ("differs", "failed"):
@@ -198,21 +225,24 @@ def verify(options: Namespace, settings: Settings) -> int:
     reasons = Counter(claim.note for claim in ledger.claims if claim.status == "not checked")
     for reason, count in reasons.items():
         print(f"not checked ({count}): {reason}")
+    if output.private:
+        print(PRIVATE_NOTE)
     print(f"Wrote {out / 'claims.csv'}.\n{ledger.tally()}")
     return int(ledger.count("failed") > 0)
 
 
 def audit(options: Namespace, settings: Settings) -> int:
-    from melding_paper.review.audit import icu
+    from melding_paper.review.audit import doubt, icu, prediction
 
+    study: Any = {"switches": icu, "doubt": doubt, "prediction": prediction}[options.study]
     out = _folder(options.out, "results/audit")
+    Output(out).check([f"{study.NAME}.json", f"{study.NAME}-cohorts.csv"])
     print("SIMULATED DATA: every cohort here comes from our simulator.", flush=True)
-    results = icu.run(settings, options.cohorts or (2 if settings.quick else icu.COHORTS))
-    icu.write(results, settings, out)
-    _show(
-        icu.summarise(results)[["alpha", "setting", "fit", "bias", "width", "coverage"]],
-        index=False,
+    results = study.run(
+        settings, options.cohorts or (study.FEWEST if settings.quick else study.COHORTS)
     )
+    study.write(results, settings, out)
+    _show(study.summarise(results)[study.SHOWN], index=False)
     print(f"Wrote {out}.")
     return 0
 

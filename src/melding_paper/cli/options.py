@@ -5,15 +5,17 @@ from dataclasses import fields
 from pathlib import Path
 from typing import NoReturn
 
-from melding_paper.choices import ENGINES, STUDIES, VARIANTS
+from melding_paper.choices import AUDITS, ENGINES, STUDIES, VARIANTS
 from melding_paper.selection_rules import Rules
+
+
+class BadArguments(Exception):
+    """The message may quote a database address, password and all."""
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        # A mistyped command line may hold a database address, password and all.
-        words = ["<address>" if "://" in word else word for word in message.split(" ")]
-        self.exit(2, f"{self.prog}: {' '.join(words)}\n")
+        raise BadArguments(f"{self.prog}: {message}")
 
 
 def _at_least(least: int) -> "type[int]":
@@ -79,7 +81,7 @@ def parser() -> argparse.ArgumentParser:
     verify = command("verify", "check the paper's claims and write claims.csv", "results/verify")
     audit = command(
         "audit",
-        "measure the ICU switches on simulated cohorts; it resumes if stopped",
+        "study the ICU analysis on simulated cohorts; it resumes if stopped",
         "results/audit",
     )
     command("doctor", "report what is installed, and the fix for what is not", None, samples=False)
@@ -93,10 +95,23 @@ def parser() -> argparse.ArgumentParser:
                 "cohort is simulated"
             ),
         )
+        sub.add_argument(
+            "--drop-unfittable",
+            action="store_true",
+            help="leave out, and list, ICU stays that cannot be fitted [MELDING_DROP_UNFITTABLE=1]",
+        )
     for sub in (run, cohort):
         sub.add_argument(
-            "--variant", choices=VARIANTS, help="default: published for owls, corrected for icu"
+            "--variant",
+            choices=VARIANTS,
+            help="default: published for owls, corrected for icu; neutral is for icu alone",
         )
+    for name, least, meaning in (
+        ("draws", 20, "draws that each chain keeps"),
+        ("warmup", 0, "tuning sweeps before those"),
+        ("thin", 1, "sweeps for each draw"),
+    ):
+        run.add_argument(f"--{name}", type=_at_least(least), metavar="N", help=meaning)
     for sub in (run, verify, audit):
         sub.add_argument("--seed", type=_at_least(0), default=1, metavar="N", help="default: 1")
     for sub in (run, audit):
@@ -123,17 +138,25 @@ def parser() -> argparse.ArgumentParser:
         help="owls: the top of each uniform prior on the first-year population (default: 50)",
     )
     audit.add_argument(
-        "--cohorts", type=_at_least(2), metavar="N", help="for each true alpha (default: 200)"
+        "--study",
+        choices=AUDITS,
+        default=AUDITS[0],
+        help="what each switch does (the default); melding against plugging in; or what the real "
+        "cohort would give",
+    )
+    audit.add_argument(
+        "--cohorts", type=_at_least(2), metavar="N", help="for each case (default: as recorded)"
     )
     cohort.add_argument(
         "--no-selection", action="store_true", help="keep every stay that has an arterial P/F value"
     )
     for rule in fields(Rules):
         kind = _at_least(0) if rule.type is int else float
-        cohort.add_argument(
-            "--" + rule.name.replace("_", "-"),
-            type=kind,
-            metavar="X",
-            help=f"{rule.metadata['help']} (default: {rule.default:g})",
-        )
+        for sub, prefix in ((cohort, ""), (run, "icu: ")):
+            sub.add_argument(
+                "--" + rule.name.replace("_", "-"),
+                type=kind,
+                metavar="X",
+                help=f"{prefix}{rule.metadata['help']} (default: {rule.default:g})",
+            )
     return top

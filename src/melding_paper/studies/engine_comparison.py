@@ -71,7 +71,7 @@ def _stan_cases(
     for label, model, names in (
         (
             "P/F (simulated)",
-            spline.submodel(stays, analysis.variant.walk_sd),
+            spline.submodel(stays, analysis.variant.priors),
             ["time", "omega", "coefficients"],
         ),
         ("fluids (simulated)", fluids.submodel(stays), [*fluids.LINKS, "start", "sigma"]),

@@ -55,6 +55,7 @@ def link(source, node="mu"):
             "mu",
             NOISE[:1000],
         ),
+        ("step,walker,mu", lambda i, e: f"{i % 1000},{i // 1000},{e}", "mu", NOISE),
         ("mu,sigma\n(kg),(kg)", lambda i, e: f"{e},1", "mu", NOISE),
         ("sigma,mu\nmmHg,days", lambda i, e: f"1,{e}", "mu", NOISE),
     ],
@@ -75,6 +76,8 @@ def test_tables_are_read_as_they_were_meant(table, header, row, node, expected):
             lambda i, e: f"{i % 1000},1,b{i // 1000},{e}",
             "Parameter",
         ),
+        ("sample,site,mu", lambda i, e: f"{i // 2},{i % 2},{e}", "site"),
+        ("Iteration,Parameter,value", lambda i, e: f"{i // 2},{'mb'[i % 2]}u,{e}", "Parameter"),
         ("draw,i,j,mu", lambda i, e: f"{i // 4},{i % 2},{i // 2 % 2},{e}", "i, j"),
     ],
 )

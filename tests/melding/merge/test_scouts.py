@@ -60,3 +60,26 @@ def test_a_certain_discrete_link_has_no_warning_and_no_known_error():
     assert np.all(fit.draws("x") == 1) and np.isnan(fit.summary().mcse_mean["x"])
     assert fit.merge_summary().distinct[0] == 1
     assert meld(Draws.point("a", {"x": 1.5}), near_half()).summary().mcse_mean["x"] == 0
+
+
+@pytest.mark.parametrize("method", ["parallel", "tempered"])
+def test_a_second_mode_far_out_in_a_heavy_tail(method):
+    old = Submodel("old", {"x": R}, lambda x: -2.5 * np.log1p(x**2 / 4))
+    with warns("far-mode", "beyond every draw"):
+        meld(
+            old,
+            Submodel("new", {"x": R}, lambda x: -2.5 * np.log1p(9 * (x - 30) ** 2 / 4)),
+            method=method,
+            chains=1,
+            draws=2000,
+        )
+
+
+def test_light_tails_leave_no_room_for_one():
+    assert has_mean(
+        meld(
+            stored(rng().normal(size=16_000)),
+            Submodel("new", {"x": R}, lambda x: -((x - 50) ** 2) / 200),
+        ),
+        50 / 101,
+    )

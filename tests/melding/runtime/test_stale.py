@@ -1,8 +1,10 @@
 """Compiled code never outlives the source that it came from."""
 
+import functools
 import importlib
 import sys
 
+import numba
 import numpy as np
 import pytest
 from numba import njit
@@ -73,3 +75,26 @@ def test_an_index_past_the_end_in_compiled_code():
 
     with warns("out-of-bounds", "index 2"):
         meld(Submodel("a", {"x": R}, density, data={"y": np.zeros(2)}), chains=1)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "density = functools.partial(lambda x, f: -(x - f()) ** 2 / 2, f=centre)",
+        "helpers = {'a': [centre]}\ndef density(x): return -(x - helpers['a'][0]()) ** 2 / 2",
+        "def density(x, f=centre): return -(x - f()) ** 2 / 2",
+        "class M:\n def f(self, x): return -(x - self.at()) ** 2 / 2\n"
+        " def at(self): return centre()\ndensity = M().f",
+        "v = numba.vectorize(lambda x: x - AT)\nv(0.0)\ndef density(x): return -v(x) ** 2 / 2",
+        "data = {'f': centre}\ndef density(x, f): return -(x - f()) ** 2 / 2",
+    ],
+)
+def test_a_frozen_helper_is_found_however_it_is_reached(source):
+    source = "@njit\ndef centre(): return AT\ncentre()\n" + source
+    names = defined(source, AT=0.0, data={}, functools=functools, numba=numba)
+    names["AT"] = 5.0
+    with warns("frozen"):
+        fit = meld(
+            Submodel("a", {"x": R}, names["density"], data=names["data"]), chains=1, draws=1000
+        )
+    assert has_mean(fit, 5)

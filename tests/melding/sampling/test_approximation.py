@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numba import njit
 from scipy import stats
-from small import R, meld, near_half, rng, stored, warns
+from small import POSITIVE, R, meld, near_half, rng, stored, warns
 
 from melding import (
     LogPool,
@@ -64,3 +64,18 @@ def test_the_reported_error_counts_that_of_the_fitted_normal(centre):
         summary = fit.summary()
         errors.append((summary["mean"]["x"] - centre / 2) / summary.mcse_mean["x"])
     assert 0.4 < np.sqrt(np.mean(np.square(errors))) < 1.3
+
+
+def test_an_ends_bounds_hold_and_a_meld_beyond_its_draws_is_named():
+    end = Submodel("old", {"x": POSITIVE}, lambda x: -((x - 4.5) ** 2) / 2)
+    with warns("not-normal", "beyond every draw"):
+        fit = meld(
+            end, Submodel("new", {"x": R}, lambda x: -8 * (x + 1.5) ** 2), method="normal", chains=1
+        )
+    assert fit.draws("x").min() > 0
+    with warns("not-normal", "beyond every draw"):
+        meld(
+            stored(rng().standard_t(30, 4000)),
+            Submodel("new", {"x": R}, lambda x: -((x - 12) ** 2) / 2),
+            method="normal",
+        )

@@ -93,6 +93,8 @@ def test_units_must_look_independent():
         noise + 0.2 * common,
         noise[:, :5] * np.exp(common),
         one_pair,
+        np.tile(common > 1.4, (1, 10)),
+        np.eye(10)[rng().integers(10, size=4000)],
     ):
         with warns("dependent-units", "'old'"):
             meld_units(draws)

@@ -77,3 +77,26 @@ def test_chains_stuck_in_different_modes_warn():
     model = Submodel("modes", {"a": Real()}, lambda a: -200 * (abs(a) - 1.5) ** 2 * 50)
     with pytest.warns(melding.MeldingWarning, match="not converged for a .* Raise `draws`"):
         sample(model, draws=200)
+
+
+@pytest.mark.parametrize(
+    ("slip", "message"),
+    [
+        (lambda: Submodel("p", {"a": Real(), "b": Real()}, rename={"a": "b"}), "one name"),
+        (lambda: Submodel("p", ["a"]), "`parameters` of 'p' must be a dict"),
+        (lambda: Submodel("p", {"a": Real()}, data=None), "`data` of 'p' must be a dict"),
+        (lambda: Submodel("p", {"a": Real(2)}, initial={"a": [1, 2, 3]}), "must have the shape"),
+        (lambda: Draws({"a": [1, 2]}, "p"), "name comes first"),
+        (lambda: Draws("p", np.zeros(9)), "must be named"),
+        (lambda: Draws("p", [0.1, 0.2]), "must be named"),
+        (lambda: Draws.point("p", 1.0), "must be a dict"),
+        (lambda: melding.Normal(0, 1), "must be a dict"),
+        (lambda: melding.EstimatedMarginal(np.zeros(200)), "must be a dict"),
+        (lambda: sample(flat_model("p", draw=())), "cannot hold a variable called draw"),
+        (lambda: sample(flat_model("p", a=()), cache=True), "path of a folder"),
+        (lambda: sample(Submodel("p", {"a": Real()}, lambda a: a * np.ones(3))), "one number"),
+    ],
+)
+def test_slips_of_form(slip, message):
+    with pytest.raises(MeldingError, match=message):
+        slip()

@@ -3,7 +3,6 @@
 Every setting is fitted to the same cohorts with the same seeds, so differences are paired.
 """
 
-import json
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -12,41 +11,40 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 import melding
-from melding import toolkit
-from melding.toolkit import Array, Values, fingerprint, run_tasks
-from melding_paper import cache
-from melding_paper.compendium import ROOT
-from melding_paper.draws import mixing
-from melding_paper.results import write_table
+from melding.toolkit import Values, fingerprint
 from melding_paper.settings import Settings
 from melding_paper.studies.icu import VARIANTS, Variant, fluids, simulate, spline
 from melding_paper.studies.icu.extract import extract_each
 from melding_paper.studies.icu.melds import EVENT_LINKS, Melds, draw_links
 from melding_paper.studies.icu.survival import design_matrix
 
+from . import recording
+from .recording import LENGTH, STAYS, describe, mean_and_error
+
 ALPHAS = (0.0, -0.3)
-COHORTS, STAYS = 200, 37
-LENGTH: dict[str, Any] = {"chains": 1, "draws": 800, "warmup": 200, "workers": 1, "progress": False}
-RECORDED = ROOT / "paper" / "recorded"
+NAME, COHORTS, FEWEST = "audit", 200, 2
+SHOWN = ["alpha", "setting", "fit", "bias", "width", "coverage"]
+# Simulated records have no half millilitres and span no change of the clocks.
+IDLE_SWITCHES = ("strict_fluid_records", "clock_changes")
 # These alter only the fitted marginals, which cancel unless the pool is logarithmic.
 LOG_POOL_SWITCHES = ("atom_divided", "fixed_uniform")
 
 
 def settings_tried() -> dict[str, Variant]:
     """The corrected variant, each switch flipped alone, and the other two variants whole."""
-    corrected = VARIANTS["corrected"]
+    corrected, published, text = (VARIANTS[name] for name in ("corrected", "published", "text"))
     alone = {
-        name: replace(corrected, name=name, **{name: getattr(other, name)})
-        for other in (VARIANTS["published"], VARIANTS["text"])
+        "walk_sd" if name == "priors" else name: replace(
+            corrected, name=name, **{name: getattr(other, name)}
+        )
+        for other in (published, text)
         for name in (switch.name for switch in fields(Variant)[1:])
-        if getattr(other, name) != getattr(corrected, name)
+        if getattr(other, name) != getattr(corrected, name) and name not in IDLE_SWITCHES
     }
-    return {"corrected": corrected} | alone | VARIANTS
+    return {"corrected": corrected} | alone | {"published": published, "text": text}
 
 
 def _fits_of(setting: str) -> tuple[str, ...]:
@@ -57,14 +55,9 @@ def _fits_of(setting: str) -> tuple[str, ...]:
     return "poe", "fixed_both"
 
 
-def _describe(draws: Array) -> dict[str, float]:
-    lower, upper = np.quantile(draws, [0.025, 0.975])
-    return {"mean": draws.mean(), "lower": lower, "upper": upper, "ess": mixing(draws)[0]}
-
-
 def one_cohort(alpha: float, number: int, seed: int) -> pd.DataFrame:
     """The posterior of alpha under every setting, for one simulated cohort."""
-    seed = int(np.random.SeedSequence([seed, ALPHAS.index(alpha), number]).generate_state(1)[0])
+    seed = recording.seed_for(seed, ALPHAS.index(alpha), number)
     tried = settings_tried()
     with tempfile.TemporaryDirectory() as folder:
         simulate.simulate(STAYS, alpha, seed).write(Path(folder))
@@ -83,36 +76,24 @@ def one_cohort(alpha: float, number: int, seed: int) -> pd.DataFrame:
     rows = []
     for (setting, variant), cohort in zip(tried.items(), cohorts, strict=True):
         stays, design = cohort.stays(variant), design_matrix(cohort.covariates(variant)[0])
-        gases = [(stay.pf_times, stay.pf, stay.censor_time) for stay in stays], variant.walk_sd
+        gases = [(stay.pf_times, stay.pf, stay.censor_time) for stay in stays], variant.priors
         case = {"alpha": alpha, "cohort": number, "stays": len(stays), "setting": setting}
         with warnings.catch_warnings(action="ignore", category=melding.MeldingWarning):
-            events = links(gases, spline.submodel(stays, variant.walk_sd), EVENT_LINKS)
+            events = links(gases, spline.submodel(stays, variant.priors), EVENT_LINKS)
             courses = links([stay.litres for stay in stays], fluids.submodel(stays), fluids.LINKS)
             melds = Melds(stays, design, variant, events, courses, seed)
             if "log" in _fits_of(setting):
-                inputs = gases, melds.centre, variant.fixed_uniform, design
-                melds.marginals = once(inputs, partial(getattr, melds, "marginals"))
+                inputs = gases, melds.priors, variant.fixed_uniform, design
+                melds.fitted = once(inputs, partial(getattr, melds, "fitted"))
             for name in _fits_of(setting):
                 fit = melding.sample(*melds.chain(name), seed=seed, keep=["alpha"], **LENGTH)
-                rows.append(case | {"fit": name} | _describe(fit.chains("alpha")))
+                rows.append(case | {"fit": name} | describe(fit.chains("alpha")))
     return pd.DataFrame(rows)
 
 
 def run(settings: Settings, cohorts: int = COHORTS) -> pd.DataFrame:
-    """Every cohort's results. Each is cached as it finishes, so an interrupted study resumes."""
     cases = [(alpha, number, settings.seed) for number in range(cohorts) for alpha in ALPHAS]
-    paths = {case: cache.folder() / f"audit-{fingerprint(case)}" for case in cases}
-    found = {case: toolkit.load(path) for case, path in paths.items()}
-    waiting = [case for case in cases if found[case] is None]
-    finished = run_tasks([partial(one_cohort, *case) for case in waiting], settings.workers)
-    for position, table in tqdm(finished, "Simulated cohorts", len(waiting), leave=False, delay=1):
-        found[waiting[position]] = table
-        toolkit.save(paths[waiting[position]], table)
-    return pd.concat(found.values(), ignore_index=True)
-
-
-def _mean_and_error(name: str, values: pd.Series) -> dict[str, float]:
-    return {name: values.mean(), f"{name}_mcse": values.sem()}
+    return recording.run_cases(NAME, one_cohort, cases, settings)
 
 
 def summarise(results: pd.DataFrame) -> pd.DataFrame:
@@ -127,35 +108,18 @@ def summarise(results: pd.DataFrame) -> pd.DataFrame:
         paired = means.loc[alpha]
         error = paired[setting, fit] - alpha
         row = {"alpha": alpha, "setting": setting, "fit": fit, "cohorts": len(group)}
-        row |= _mean_and_error("bias", error) | _mean_and_error("mse", error**2)
-        row |= _mean_and_error("width", group.upper - group.lower)
+        row |= mean_and_error("bias", error) | mean_and_error("mse", error**2)
+        row |= mean_and_error("width", group.upper - group.lower)
         covered = (group.lower < alpha) & (alpha < group.upper)
-        row |= _mean_and_error("coverage", covered.astype(float))
-        row |= _mean_and_error("shift", paired[setting, fit] - paired["corrected", fit])
+        row |= mean_and_error("coverage", covered.astype(float))
+        row |= mean_and_error("shift", paired[setting, fit] - paired["corrected", fit])
         if fit != "fixed_both" and (setting, "fixed_both") in paired:
             gap = paired[setting, fit] - paired[setting, "fixed_both"]
-            row |= _mean_and_error("gap", gap)
-            row |= _mean_and_error("gain", (paired[setting, "fixed_both"] - alpha) ** 2 - error**2)
+            row |= mean_and_error("gap", gap)
+            row |= mean_and_error("gain", (paired[setting, "fixed_both"] - alpha) ** 2 - error**2)
         rows.append(row)
     return pd.DataFrame(rows)
 
 
 def write(results: pd.DataFrame, settings: Settings, out: Path) -> None:
-    cohorts = results.cohort.nunique()
-    write_table(out / "audit-cohorts.csv", results.round(4))
-    write_table(out / "audit-summary.csv", summarise(results).round(5))
-    record = {
-        "format": 1,
-        "data": "simulated",
-        "command": f"melding audit --cohorts {cohorts} --seed {settings.seed}",
-        "seed": settings.seed,
-        "versions": cache.versions(),
-        "code": cache.folder().name,
-    }
-    toolkit.write_text(out / "audit.json", json.dumps(record, indent=2) + "\n")
-
-
-def recorded() -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The full study as it was last recorded, and how it was made."""
-    record = json.loads((RECORDED / "audit.json").read_text())
-    return pd.read_csv(RECORDED / "audit-cohorts.csv"), record
+    recording.write(NAME, results, summarise(results), settings, out)

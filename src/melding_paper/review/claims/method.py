@@ -11,12 +11,15 @@ from melding.mixed import NormalWithAtom
 from melding_paper import published, results
 from melding_paper.settings import Settings
 from melding_paper.studies import pooling
-from melding_paper.studies.icu import fluids, hazard, survival
+from melding_paper.studies.icu import hazard
+from melding_paper.studies.icu.priors import AUTHORS_PRIORS
 from melding_paper.studies.long_chain import gaussian
 
 from .claim import Claim
 
 POOLING_FIGURE = "Figure 3"
+FULL_FIGURE_8 = "Figure 8, in full"  # The paper prints four of its twenty panels.
+_MEAN_TIME = "The authors' code centres it on the log of the mean event time."
 _LEAST_SQUARES = "Two parameters were fitted to three quantiles, and cannot meet all of them."
 
 
@@ -24,6 +27,7 @@ def claims(settings: Settings) -> Iterator[Claim]:
     yield from _pools()
     yield from _samplers(settings)
     yield from _elicited_priors()
+    yield from _drawn_priors()
     yield from _survival()
 
 
@@ -33,18 +37,10 @@ def _pools() -> Iterator[Claim]:
     claim = Claim(
         "A log pool of normals is the normal in closed form (largest error in a moment).",
         "Appendix A",
-        0.0,
+        "a formula",
         1e-6,
     )
     yield claim.measure(pooling.closed_form_error())
-    for weight, value in ((0.0, pooling.CORRELATION), (0.5, 0.0)):
-        claim = Claim(
-            f"Correlation of the log pool at an end weight of {weight:g}.",
-            "Appendix A",
-            value,
-            1e-6,
-        )
-        yield claim.measure(log.correlation[weight])
     claim = Claim(
         "The log pool loses correlation as the ends gain weight.",
         POOLING_FIGURE,
@@ -55,15 +51,17 @@ def _pools() -> Iterator[Claim]:
         ", ".join(f"{value:.2f}" for value in log.correlation),
         bool((log.correlation.diff()[1:] < 0).all()),
     )
-    claim = Claim("The linear pool has no correlation at any weight.", POOLING_FIGURE, 0.0, 1e-6)
+    claim = Claim(
+        "The linear pool has no correlation at any weight.", POOLING_FIGURE, "independent", 1e-6
+    )
     yield claim.measure(linear.correlation.abs().max())
     spread = pools.var_12 * pools.var_23 * (1 - pools.correlation**2)
     ratio = (spread["log"] / spread["linear"])[[0.0, 0.125]].max()
     claim = Claim(
         "At small end weights the log pool is the more concentrated (ratio of determinants).",
         POOLING_FIGURE,
+        "more concentrated",
         "below 1",
-        "none",
     )
     yield claim.judge(ratio, ratio < 1)
 
@@ -85,33 +83,15 @@ def _pools() -> Iterator[Claim]:
         for m in (means[[0, 0]], means)
     )
     claim = Claim(
-        "The printed mean of the log pool holds when the middle means differ.",
+        "The printed mean of the log pool holds when the middle means differ (its error).",
         "Appendix A",
-        printed,
+        "a formula",
         1e-6,
     )
     found = float(ours.mean["phi_23"])
-    yield claim.measure(found).unless(
+    yield claim.measure(found - printed).unless(
         abs(found - mended) < 1e-9, "A misprint: the second mu_21 should be mu_22."
     )
-
-    claim = Claim(
-        "Log-pool weights that sum to at least 1 give a proper prior.",
-        "Section 2.2.1",
-        "proper",
-        "none",
-    )
-    try:
-        melding.PooledPrior(pooling.chain(), melding.LogPool(1, 0, 0))
-        yield claim.judge("proper", True)
-    except melding.MeldingError as error:
-        explanation = (
-            "The condition is needed on each link, as the paper's later section on dictatorial "
-            "pooling notes."
-        )
-        yield claim.judge("(1, 0, 0) is flat in the second link", False).unless(
-            "flat" in str(error), explanation
-        )
 
 
 def _samplers(settings: Settings) -> Iterator[Claim]:
@@ -136,40 +116,74 @@ def _samplers(settings: Settings) -> Iterator[Claim]:
             f"The {method} method targets the melded posterior of a simulated Gaussian chain "
             "(largest error in a mean or sd, in sds)."
         )
-        yield Claim(words, source, 0.0, 0.1).measure(np.abs(errors).max())
+        yield Claim(words, source, "the melded posterior", 0.1).measure(np.abs(errors).max())
 
 
 def _elicited_priors() -> Iterator[Claim]:
-    slope = stats.gamma(fluids.SLOPE_SHAPE, scale=1 / fluids.SLOPE_RATE)
-    start = stats.lognorm(fluids.START_SD, scale=np.exp(fluids.START_MEAN))
-    shape = stats.gamma(survival.GAMMA_SHAPE, scale=1 / survival.GAMMA_RATE)
+    p = AUTHORS_PRIORS
+    slope = stats.gamma(p.slope_shape, scale=1 / p.slope_rate)
+    start = stats.lognorm(p.start_sd, scale=np.exp(p.start_mean))
+    shape = stats.gamma(p.gamma_shape, scale=1 / p.gamma_rate)
     for name, source, prior, points in (
         ("fluid slopes'", "Appendix E", slope, {0.025: 0.5, 0.5: 5.0, 0.975: 20.0}),
         ("fluid intercept's", "Appendix E", start, {0.025: 0.5, 0.5: 5.0, 0.99: 15.0}),
         ("Weibull shape's", "Appendix G", shape, {0.01: 0.2, 0.5: 1.0, 0.99: 2.0}),
     ):
-        judged = [
+        values = [
             Claim(
                 f"The {100 * q:g}% point of the {name} prior.", source, value, value / 10
             ).measure(prior.ppf(q))
             for q, value in points.items()
         ]
-        others_hold = all(claim.status == "reproduced" for claim in judged[1:])
-        yield from (judged[0].unless(others_hold, _LEAST_SQUARES), *judged[1:])
+        stated = ", ".join(f"{value:g}" for value in points.values())
+        claim = Claim(f"Three percentiles of the {name} prior.", source, stated, "10% each")
+        only_lowest = all(value.status == "reproduced" for value in values[1:])
+        yield claim.of(values).unless(only_lowest, _LEAST_SQUARES)
 
-    prior = stats.skewnorm(survival.ALPHA_SKEW, scale=survival.SCALE)
+
+def _drawn_priors() -> Iterator[Claim]:
+    """The figures draw the priors too, and those need no data to check."""
+    p = AUTHORS_PRIORS
+    alpha = stats.skewnorm(p.alpha_skew, scale=p.alpha_scale)
     drawn = published.table("icu-alpha").query("posterior == 'prior'")
-    worst = (
-        np.abs(prior.ppf(drawn["quantile"]) - drawn.value)
-        / prior.std()
-        / drawn["quantile"].map(published.tolerance)
-    ).max()
-    yield Claim(
-        "The prior's quantiles in the figure of alpha (worst error over its tolerance).",
-        "Figure 9",
-        0.0,
-        1.0,
-    ).measure(worst)
+    yield Claim("The prior of alpha.", "Figure 9", "9 quantiles", "0.1 to 0.35 sd each").of(
+        Claim(
+            f"prior: the {100 * q:g}% point of alpha.",
+            "Figure 9",
+            value,
+            published.tolerance(q) * alpha.std(),
+        ).measure(alpha.ppf(q))
+        for q, value in zip(drawn["quantile"], drawn.value, strict=True)
+    )
+
+    moments = published.table("icu-psi2").query("posterior == 'prior'").set_index("parameter")
+    priors = dict.fromkeys(moments.index, stats.skewnorm(p.effect_skew, scale=p.effect_scale))
+    priors["alpha"], priors["gamma"] = alpha, stats.gamma(p.gamma_shape, scale=1 / p.gamma_rate)
+    priors["theta_0"] = stats.norm(0, p.intercept_sd)
+    words = "The survival priors, all but the intercept's centre."
+    yield Claim(words, FULL_FIGURE_8, "39 means and sds", "0.1 sd each").of(
+        Claim(
+            f"prior: the {moment} of {name}.",
+            FULL_FIGURE_8,
+            moments[moment][name],
+            prior.std() / 10,
+        ).measure(ours)
+        for name, prior in priors.items()
+        for moment, ours in (("mean", prior.mean()), ("sd", prior.std()))
+        if (name, moment) != ("theta_0", "mean")
+    )
+
+    # A crude rate is events over time at risk, and a survival curve gives both.
+    curve = published.table("icu-survival").query("posterior == 'fixed_both'")
+    days, alive = np.append(0, curve.time_days), np.append(1, curve["mean"])
+    at_risk = dict(zip(days[1:], integrate.cumulative_trapezoid(alive, days), strict=True))
+    centre = float(moments["mean"]["theta_0"])
+    words = (
+        "The intercept's prior is centred on the log of the crude event rate (that of Figure 10)."
+    )
+    claim = Claim(words, f"Section 5.3; {FULL_FIGURE_8}", centre, 1.0)
+    rate = (1 - alive[days == 10].item()) / at_risk[10]
+    yield claim.measure(np.log(rate)).unless(at_risk[5] < np.exp(centre) < at_risk[20], _MEAN_TIME)
 
 
 def _survival() -> Iterator[Claim]:
@@ -185,7 +199,7 @@ def _survival() -> Iterator[Claim]:
     claim = Claim(
         "The cumulative hazard in closed form equals its integral (largest error).",
         "Appendix F",
-        0.0,
+        "a formula",
         1e-6,
     )
     yield claim.measure(np.abs(errors).max())
@@ -198,9 +212,9 @@ def _survival() -> Iterator[Claim]:
     density = np.exp([[mixture.log_density([t, s], t < 8) for s in slopes] for t in (*times, 8)])
     masses = integrate.simpson(density, x=slopes)
     claim = Claim(
-        "With its Jacobian, the transformed normal mixture integrates to one.",
+        "With its Jacobian, the transformed normal mixture integrates to one (its error).",
         "Appendix H",
-        1.0,
+        "a density",
         1e-3,
     )
-    yield claim.measure(0.08 * masses[:-1].sum() + masses[-1])
+    yield claim.measure(0.08 * masses[:-1].sum() + masses[-1] - 1)

@@ -3,14 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from melding_paper import published
 from melding_paper.settings import Settings
 from melding_paper.studies import owls
 from melding_paper.studies.owls.study import LINKS
 
-from .claim import Claim, quantile_noise
+from .claim import Claim, quantile_values
 
 FIGURE, RESULTS, MODEL = "Figure 5", "Section 4.7", "Section 4"
 WORDS = {
@@ -21,11 +20,16 @@ WORDS = {
         "identical numbers",
     ),
     "years": Claim("Years of data.", MODEL, 25.0, 0.0),
-    "converged": Claim("Every owl posterior converged (largest R-hat).", "Section 4.6", 1.0, 0.01),
+    "figure": Claim(
+        "The intervals of three parameters under eight models.",
+        FIGURE,
+        "168 interval ends",
+        "0.1 to 0.35 sd each",
+    ),
     "log": Claim(
         "The log pool equals the joint model (largest gap in a link's mean, in sds).",
         RESULTS,
-        0.0,
+        "near identical",
         0.05,
     ),
     "counts": Claim(
@@ -35,28 +39,34 @@ WORDS = {
         "above 3",
     ),
     "poe": Claim(
-        "Product-of-experts differs most from the joint model.", RESULTS, "meld_poe", "none"
+        "Product-of-experts differs most from the joint model.",
+        RESULTS,
+        "most different",
+        "largest of the four gaps",
     ),
     "prior": Claim(
         "The choice of pool matters little (largest gap in a link's mean, in sds).",
         RESULTS,
-        0.0,
+        "almost no effect",
         0.5,
     ),
     "normal": Claim(
         "The normal approximation is close to the joint model (largest gap, in sds).",
         RESULTS,
-        0.0,
+        "similar",
         0.2,
     ),
     "text": Claim(
         "The printed equations give the figure's joint model (values within tolerance).",
         MODEL,
-        24.0,
-        0.0,
+        "one model",
+        "all 24",
     ),
     "finke": Claim(
-        "The figure shows Finke et al.'s model (values within tolerance).", MODEL, 24.0, 0.0
+        "The figure shows Finke et al.'s model (values within tolerance).",
+        MODEL,
+        "one model",
+        "all 24",
     ),
 }
 EXPLANATIONS = {
@@ -66,26 +76,17 @@ EXPLANATIONS = {
 }
 
 
-def _value(row: pd.Series, tolerance: float | str) -> Claim:
-    words = f"{row.posterior}: the {100 * row['quantile']:g}% point of {row.parameter}."
-    return Claim(words, FIGURE, row.value, tolerance, detail=True)
-
-
 def claims(settings: Settings, data: owls.OwlData) -> Iterator[Claim]:
     values = published.table("owls")
     if data.simulated:
-        figure = [
-            _value(row, f"{published.tolerance(row['quantile'])} sd")
-            for _, row in values.iterrows()
-        ]
-        yield from (claim.skip("needs the real owl data") for claim in (*WORDS.values(), *figure))
+        yield from (claim.skip("needs the real owl data") for claim in WORDS.values())
         return
     run = owls.run(settings, "published", data=data)
     summary = run.summary()
     same = data.is_the_papers
     yield WORDS["data"].judge("the same" if same else "other numbers", same)
     yield WORDS["years"].measure(float(data.years)).unless(same, EXPLANATIONS["years"])
-    yield WORDS["converged"].measure(summary.r_hat.max(), 0.005 * settings.quick)
+    yield WORDS["figure"].of(quantile_values(values, summary, FIGURE, settings.quick))
 
     joint = summary.loc["ipm"].loc[LINKS]
     gaps = owls.gaps_from_joint_model(summary)
@@ -102,11 +103,5 @@ def claims(settings: Settings, data: owls.OwlData) -> Iterator[Claim]:
     near = np.abs(published.compare(joint_values, summary).distance).max() < 0.5
     for key, variant in (("text", "text"), ("finke", "corrected")):
         other = owls.run(settings, variant, only=["meld_log"], data=data).summary()
-        within = published.compare(joint_values, other).within.sum()
-        yield WORDS[key].measure(float(within)).unless(near, EXPLANATIONS[key])
-
-    compared = published.compare(values, summary)
-    for (_, row), ours in zip(values.iterrows(), compared.itertuples(), strict=True):
-        ess = summary.ess_tail[row.posterior, row.parameter]
-        noise = settings.quick * ours.sd * quantile_noise(row["quantile"], ess)
-        yield _value(row, ours.tolerance * ours.sd).measure(ours.ours, noise)
+        within = published.compare(joint_values, other).within
+        yield WORDS[key].judge(float(within.sum()), within.all()).unless(near, EXPLANATIONS[key])

@@ -7,6 +7,7 @@
 from .cohort import Cohort, Stay
 from .extract import extract, load
 from .melds import POSTERIORS
+from .priors import Priors
 from .study import Analysis, run
 from .variants import VARIANTS, Variant
 
@@ -15,6 +16,7 @@ __all__ = [
     "VARIANTS",
     "Analysis",
     "Cohort",
+    "Priors",
     "Stay",
     "Variant",
     "extract",

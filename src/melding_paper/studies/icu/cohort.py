@@ -1,17 +1,18 @@
 """A cohort of ICU stays, and the three CSV files that hold it."""
 
 import json
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from melding import MeldingError, toolkit
+from melding import MeldingError
 from melding.toolkit import Array, Table, listed, normalise, read_table, read_text
 from melding_paper.cache import file_hash
-from melding_paper.results import keep_out_of_git, write_table
+from melding_paper.output import Content, Output
 
 from .variants import Variant
 
@@ -71,6 +72,29 @@ class Cohort:
         """Each stay's series, in the order of `baseline`. Those that cannot be fitted are named."""
         if not 0 < len(self) <= MOST_STAYS:
             raise MeldingError(f"expected 1 to {MOST_STAYS} stays; found {len(self)}")
+        stays = self.every_stay(variant)
+        if problems := [f"stay {s.id} has {problem}" for s in stays if (problem := s.problem())]:
+            raise MeldingError(
+                f"{len(problems)} of {len(stays)} stays cannot be fitted: {'; '.join(problems)}. "
+                "--drop-unfittable leaves them out."
+            )
+        return stays
+
+    def without_unfittable(self, variant: Variant) -> tuple["Cohort", list[str]]:
+        """The stays that can be fitted, and a note on each of the rest."""
+        problems = {s.id: problem for s in self.every_stay(variant) if (problem := s.problem())}
+        if len(problems) == len(self):
+            self.stays(variant)  # With none left, this names them all.
+        notes = [f"Stay {stay} is dropped, as it has {why}." for stay, why in problems.items()]
+        return self.only(set(self.baseline[ID]) - set(problems)), notes
+
+    def only(self, ids: Collection[Any]) -> "Cohort":
+        pf, fluids, baseline = (
+            t[t[ID].isin(ids)].reset_index(drop=True) for t in (self.pf, self.fluids, self.baseline)
+        )
+        return replace(self, pf=pf, fluids=fluids, baseline=baseline)
+
+    def every_stay(self, variant: Variant) -> list[Stay]:
         if variant.censor_at_discharge and "discharge_time" not in self.baseline:
             raise MeldingError(
                 f"baseline.csv: expected a column discharge_time, at which the '{variant.name}' "
@@ -84,10 +108,6 @@ class Cohort:
             end = self.baseline.discharge_time.iloc[row] if variant.censor_at_discharge else last
             fluid_times, litres = fluids.get(stay, np.empty((2, 0)))
             stays.append(Stay(stay, times, values, fluid_times, litres, float(end)))
-        if problems := [f"stay {s.id} has {problem}" for s in stays if (problem := s.problem())]:
-            raise MeldingError(
-                f"{len(problems)} of {len(stays)} stays cannot be fitted: " + "; ".join(problems)
-            )
         return stays
 
     def covariates(self, variant: Variant) -> tuple[pd.DataFrame, list[str]]:
@@ -95,32 +115,38 @@ class Cohort:
         unused = [ID, "discharge_time", *([] if variant.potassium else ["potassium"])]
         table = self.baseline.drop(columns=unused, errors="ignore").astype(float)
         reasons = {name: "it does not vary" for name in table if table[name].nunique() < 2}
-        reasons |= {name: "a stay lacks it" for name in table if table[name].isna().any()}
+        lacking = {name: count for name, count in table.isna().sum().items() if count}
+        reasons |= {
+            name: f"it is missing for {n} of {len(table)} stays" for name, n in lacking.items()
+        }
         table = table.drop(columns=list(reasons))
         notes = [f"The covariate {name} is left out, as {why}." for name, why in reasons.items()]
         return (table - table.mean()) / table.std(), notes
 
-    def write(self, folder: Path) -> None:
-        if not self.simulated:
-            keep_out_of_git(folder)
+    def write(self, folder: Path, more: Mapping[str, Content] = {}) -> None:
+        """An empty cohort writes only its attrition, and removes any cohort that we left there."""
+        files: dict[str, Content] = dict(more)
         if self.attrition is not None:
-            write_table(folder / "attrition.csv", self.attrition)
-        if not len(self):
-            return
-        # Without baseline.csv a folder is no cohort, so old and new files are never read together.
-        (folder / "baseline.csv").unlink(missing_ok=True)
+            files["attrition.csv"] = self.attrition
         about = {
             "format": FORMAT,
             "data": "simulated" if self.simulated else "real",
             "variant": self.variant,
             "truth": self.truth,
         }
-        toolkit.write_text(folder / "cohort.json", json.dumps(about, indent=1) + "\n")
-        for name in ("pf", "fluids", "baseline"):
-            write_table(folder / f"{name}.csv", getattr(self, name))
+        # Without baseline.csv a folder is no cohort, so old and new files are never read together.
+        tables: dict[str, Content] = {
+            "cohort.json": about,
+            "pf.csv": self.pf,
+            "fluids.csv": self.fluids,
+            "baseline.csv": self.baseline,
+        }
+        output = Output(folder, private=not self.simulated)
+        output.write(files | tables if len(self) else files, remove=tables)
 
     @classmethod
-    def read(cls, folder: Path) -> "Cohort":
+    def read(cls, folder: Path, complete: bool = True) -> "Cohort":
+        """Unless it must be `complete`, a stay may lack P/F values or fluids."""
         if not folder.is_dir():
             raise MeldingError(f"{folder}: expected a cohort folder; found no such folder")
         present = {path.name.lower(): path for path in folder.iterdir()}
@@ -129,7 +155,7 @@ class Cohort:
         ]
         pf, fluids, baseline = tables = [read_table(path, [ID], MOST_BYTES) for path in paths]
         ids = [_ids(table) for table in tables]
-        _check_same_stays(tables, ids)
+        _check_same_stays(tables, ids, complete)
         order = {stay: place for place, stay in enumerate(sorted(ids[2], key=_id_order))}
 
         def frame(position: int, columns: dict[str, Array]) -> pd.DataFrame:
@@ -175,7 +201,7 @@ def _id_order(stay: str) -> tuple[bool, int, str]:
     return (False, int(stay), stay) if stay.isdecimal() else (True, 0, stay)
 
 
-def _check_same_stays(tables: list[Table], ids: list[list[str]]) -> None:
+def _check_same_stays(tables: list[Table], ids: list[list[str]], complete: bool) -> None:
     baseline, listed_stays = tables[2], set(ids[2])
     for row in np.flatnonzero(pd.Index(ids[2]).duplicated())[:1]:
         raise baseline.error(row, "one row for each stay", f"stay {ids[2][row]} again")
@@ -183,15 +209,15 @@ def _check_same_stays(tables: list[Table], ids: list[list[str]]) -> None:
         for row, stay in enumerate(stays):
             if stay not in listed_stays:
                 raise table.error(row, f"a stay that {baseline.path.name} has", f"stay {stay}")
-        if absent := sorted(listed_stays - set(stays), key=_id_order):
-            expected = f"stays that {table.path.name} has too"
+        if complete and (absent := sorted(listed_stays - set(stays), key=_id_order)):
+            expected = f"stays that {table.path.name} has too (or --drop-unfittable)"
             raise baseline.error(ids[2].index(absent[0]), expected, f"stay {listed(absent)}")
 
 
 def _covariate_columns(table: Table) -> dict[str, Array]:
-    if table.width > MOST_COVARIATES + 2:
-        raise table.error(0, f"at most {MOST_COVARIATES} covariates", table.width - 1)
     discharge, columns = table.find("discharge_time"), {}
+    if (count := table.width - 1 - (discharge is not None)) > MOST_COVARIATES:
+        raise table.error(0, f"at most {MOST_COVARIATES} covariates", count)
     for position, label in enumerate(table.header):
         name = (
             "discharge_time"

@@ -3,27 +3,27 @@
 import numpy as np
 from scipy import stats
 
+import melding
 from melding.toolkit import Array
-from melding_paper.results import Run
 
 from . import fluids, hazard
+from .melds import Melds
 from .study import Analysis
 
 CURVE_DRAWS = 4000
 
 
-def mean_survival(analysis: Analysis, run: Run, posterior: str, times: Array) -> Array:
+def mean_survival(melds: Melds, fit: melding.Fit, times: Array) -> Array:
     """For each of some draws of `poe` or `fixed_both`, survival averaged over stays."""
-    fit = run[posterior]
     every = slice(None, None, max(1, len(fit.draws("alpha")) // CURVE_DRAWS))
     theta, gamma, alpha = (fit.draws(name)[every].copy() for name in ("theta", "gamma", "alpha"))
-    if posterior == "poe":
+    if fluids.LINKS[0] in fit["posterior"]:
         courses = np.stack([fit.draws(name)[every] for name in fluids.LINKS], axis=-1)
     else:
-        fixed = np.stack([analysis.melds.mean_courses[name] for name in fluids.LINKS], axis=-1)
+        fixed = np.stack([melds.mean_courses[name] for name in fluids.LINKS], axis=-1)
         courses = np.tile(fixed, (len(alpha), 1, 1))
     return hazard.mean_survival(
-        np.asarray(times, float), gamma, theta @ analysis.design.T, alpha, courses
+        np.asarray(times, float), gamma, theta @ melds.design.T, alpha, courses
     )
 
 

@@ -20,6 +20,7 @@ import pandas as pd
 
 from melding import MeldingError
 from melding.toolkit import cache_home
+from melding_paper.addresses import is_address
 from melding_paper.cache import file_hash
 
 _ID, _TIME, _NUMBER, _TEXT = "BIGINT", "TIMESTAMP", "DOUBLE", "VARCHAR"
@@ -49,15 +50,12 @@ COLUMNS = {
     "d_items": {"itemid": _ID, "label": _TEXT},
 }
 SUFFIXES = (".parquet", ".csv", ".csv.gz")
+_HAS_MIMIC_IV = "SELECT 1 FROM pg_namespace WHERE nspname IN ('mimiciv_icu', 'mimic_icu')"
 MEMORY_LIMIT = "1GB"  # DuckDB spills to disk beyond this.
 
 
 class Database(Protocol):
     def query(self, sql: str, given: Mapping[str, pd.DataFrame]) -> pd.DataFrame: ...
-
-
-def is_address(source: str | Path) -> bool:
-    return "://" in str(source) or bool(re.search(r"\b(password|host|dbname)\s*=", str(source)))
 
 
 @contextmanager
@@ -66,7 +64,16 @@ def connect(source: str | Path) -> Iterator[Database]:
         yield database
 
 
+def _mimic_iv(where: object) -> MeldingError:
+    return MeldingError(
+        f"{where}: expected MIMIC-III; found MIMIC-IV, whose tables and items differ. Write its "
+        "stays as cohort files, and give those to --cohort."
+    )
+
+
 def _check_columns(where: object, table: str, found: list[str]) -> None:
+    if table == "icustays" and "stay_id" in found:
+        raise _mimic_iv(where)
     if missing := [name for name in COLUMNS[table] if name not in found]:
         raise MeldingError(f"{where}: expected the column {missing[0]} in {table}; found none")
 
@@ -75,6 +82,8 @@ def table_files(folder: Path) -> dict[str, Path]:
     if not folder.is_dir():
         raise MeldingError(f"{folder}: expected a folder of MIMIC-III tables; found no such folder")
     present = {path.name.lower(): path for path in sorted(folder.iterdir())}
+    if {"hosp", "icu"} <= present.keys() or any(f"inputevents{end}" in present for end in SUFFIXES):
+        raise _mimic_iv(folder)
     files = {}
     for table in COLUMNS:
         matches = [present[table + suffix] for suffix in SUFFIXES if table + suffix in present]
@@ -233,6 +242,8 @@ def _postgres(address: str) -> Iterator[_Postgres]:
                     "WHERE table_schema = 'mimiciii' AND table_name = %s",
                     [table],
                 ).fetchall()
+                if not found and connection.execute(_HAS_MIMIC_IV).fetchone():
+                    raise _mimic_iv(where)
                 if not found:
                     raise MeldingError(
                         f"{where}: expected a readable table mimiciii.{table}; found none"
@@ -240,7 +251,11 @@ def _postgres(address: str) -> Iterator[_Postgres]:
                 _check_columns(where, table, [name for (name,) in found])
             yield _Postgres(connection)
     except psycopg.Error as error:
-        cause = " ".join(str(error).split())
+        # A slip in the address can put its password into any other part, so none is quoted.
+        cause = re.sub(
+            r"""("[^"]*"|'[^']*')|(?<=port )\d+""", "...", str(error).split("\nMultiple")[0]
+        )
+        cause = " ".join(cause.split())
         for secret in filter(
             None, {str(settings.get("password") or ""), os.environ.get("PGPASSWORD")}
         ):

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from melding import MeldingError
+from melding.toolkit import Array
+from melding_paper.addresses import is_address
 from melding_paper.cache import cached
 from melding_paper.compendium import ROOT
 from melding_paper.selection_rules import Rules
@@ -18,12 +20,36 @@ from melding_paper.settings import Settings
 
 from . import database, simulate
 from .cohort import ID, SIMULATED_NOTE, Cohort
+from .priors import AUTHORS_PRIORS
 from .variants import VARIANTS, Variant
 
 COVARIATES = (*simulate.LABS, "male", "age")
 FULL_STAYS = 61_532  # ICU stays in MIMIC-III v1.4.
-SQL_SWITCHES = ("keep_late_gases", "keep_rewritten", "keep_masked_ages", "subtract_output")
+SQL_SWITCHES = (
+    "keep_late_gases",
+    "keep_rewritten",
+    "keep_masked_ages",
+    "subtract_output",
+    "strict_fluid_records",
+    "clock_changes",
+)
 PAPERS_RULES = Rules()
+
+
+def _summer_time() -> pd.DataFrame:
+    """US/Eastern's summer in each of MIMIC's shifted years, in seconds by the clock since 1970."""
+    years = np.arange(2007, 2260)
+
+    def at_two_on_sunday(from_day: str) -> Array:
+        days = np.busday_offset([f"{year}-{from_day}" for year in years], 0, "forward", "Sun")
+        return days.astype("datetime64[s]").astype(float) + 2 * 3600
+
+    return pd.DataFrame(
+        {"year": years, "starts": at_two_on_sunday("03-08"), "ends": at_two_on_sunday("11-01")}
+    )
+
+
+SUMMER = _summer_time()
 
 
 def sql(step: str) -> str:
@@ -61,10 +87,10 @@ def extract_each(
     with database.connect(source) as tables:
         for variant in variants:
             options = {name: getattr(variant, name) for name in SQL_SWITCHES} | limits
-            pf, fluids = step("blood_gases", options), step("fluids", options)
+            pf, fluids = (step(name, options, summer=SUMMER) for name in ("blood_gases", "fluids"))
             flags = step("selection", options, pf=pf, fluids=fluids)
             cohorts.append(_select(pf, fluids, step("baseline", options), flags, variant, rules))
-    if not database.is_address(source) and (marker := Path(source) / simulate.TRUTH_FILE).exists():
+    if not is_address(source) and (marker := Path(source) / simulate.TRUTH_FILE).exists():
         truth = json.loads(marker.read_text())
         return [replace(c, simulated=True, origin=SIMULATED_NOTE, truth=truth) for c in cohorts]
     return cohorts
@@ -87,7 +113,7 @@ def _select(
     ids = np.sort(flags[ID][passed.all(axis=1)].to_numpy("int64"))
     baseline = long[long[ID].isin(ids)].pivot_table("value", ID, "covariate")
     baseline = baseline.reindex(pd.Index(ids, name=ID), columns=["discharge_time", *COVARIATES])
-    baseline = baseline.rename_axis(columns=None).dropna(axis=1)
+    baseline = baseline.rename_axis(columns=None)
     if not variant.potassium:
         baseline = baseline.drop(columns="potassium", errors="ignore")
     return Cohort(
@@ -132,10 +158,11 @@ def simulated_cohort(
     stays: int = 37,
     alpha: float = simulate.ALPHA,
     seed: int = 0,
+    scenario: simulate.Scenario = simulate.BASE,
 ) -> Cohort:
     """Write simulated raw tables, and pass them through the same SQL as real ones."""
     with tempfile.TemporaryDirectory() as folder:
-        simulate.simulate(stays, alpha, seed).write(Path(folder))
+        simulate.simulate(stays, alpha, seed, scenario).write(Path(folder))
         cohort = extract(folder, variant, rules)
         return replace(cohort, hashes=database.table_hashes(Path(folder)))
 
@@ -147,11 +174,12 @@ def load(
 ) -> Cohort:
     """The cohort from `settings.mimic`, or a simulated one if that names nothing."""
     source = (settings or Settings()).mimic
+    variant = replace(variant, priors=AUTHORS_PRIORS)  # Priors change no cohort.
     if source is None:
         return cached("icu-simulated", (variant, rules), lambda: simulated_cohort(variant, rules))
 
     def compute() -> Cohort:
-        hashes = {} if database.is_address(source) else database.table_hashes(Path(source))
+        hashes = {} if is_address(source) else database.table_hashes(Path(source))
         return replace(extract(source, variant, rules), hashes=hashes)
 
     return cached("icu-cohort", (database.stamp(source), variant, rules), compute)

@@ -41,6 +41,10 @@ def _shown(analysis: Analysis) -> dict[str, str]:
     return labels | {"gamma": r"$\gamma$", "alpha": r"$\alpha$"}
 
 
+def _title(run: Run) -> str:
+    return f"{'Simulated' if run.simulated else 'This'} cohort, {run.variant} variant"
+
+
 def _chains(run: Run, posterior: str, parameter: str) -> Array:
     name, _, position = parameter.partition("_")
     values = run[posterior].chains(name)
@@ -49,8 +53,14 @@ def _chains(run: Run, posterior: str, parameter: str) -> Array:
 
 @style.styled
 def densities(analysis: Analysis, run: Run) -> Figure:
-    alt = "Densities of survival parameters under the prior, the two melds and the plug-in fit."
-    figure, shown = style.canvas(4.6, alt, run.simulated), _shown(analysis)
+    alt = (
+        "Densities of survival parameters under the prior, the two melds and the plug-in fit, "
+        "above the paper's means and sds for its real cohort."
+    )
+    paper = published.table("icu-psi2")
+    paper = paper.set_index([paper.covariate.fillna(paper.parameter), "posterior"]).sort_index()
+    covariates = {f"theta_{k}": name for k, name in enumerate(["intercept", *analysis.covariates])}
+    figure, shown = style.canvas(5.4, alt, run.simulated), _shown(analysis)
     lines = {"prior": ":", "poe": "-", "log": "-", "fixed_both": "--"}
     panels = [figure.add_subplot(2, 2, i + 1) for i in range(len(shown))]
     for axes, (parameter, label) in zip(panels, shown.items(), strict=True):
@@ -66,8 +76,21 @@ def densities(analysis: Analysis, run: Run) -> Figure:
             )
         if parameter in (truth := analysis.truth()):
             axes.axvline(truth[parameter], **TRUTH)
-        axes.set(xlabel=label, ylabel="Density", ylim=(0, None))
-    figure.legend(*panels[-1].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+        top, ticks = axes.get_ylim()[1], axes.get_yticks()
+        axes.set(xlabel=label, ylabel="Density", yticks=ticks[ticks >= 0], ylim=(0, top))
+        if (known := covariates.get(parameter, parameter)) in paper.index:
+            for row, name in enumerate(lines, start=1):
+                mean, sd = paper.loc[known].loc[name, ["mean", "sd"]]
+                y = -0.06 * row * top
+                axes.errorbar(mean, y, xerr=sd, fmt="o", markersize=3, color=LABELS[name][1])
+            axes.axhspan(-0.3 * top, 0, color=style.GREY, alpha=0.12, linewidth=0)
+            axes.set_ylim(-0.3 * top, top)
+    figure.legend(
+        *panels[-1].get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=5,
+        title="Curves: this cohort. Shaded strips: the paper's cohort, as mean ± sd",
+    )
     return figure
 
 
@@ -90,8 +113,8 @@ def alpha_intervals(analysis: Analysis, run: Run) -> Figure:
         style.interval(theirs, y, paper[name].to_dict(), colour)
     if truth := analysis.truth():
         ours.axvline(truth["alpha"], **TRUTH)
-    ours.set_title(f"{'Simulated' if run.simulated else 'This'} cohort, {run.variant} variant")
-    theirs.set_title("Context: the paper's real cohort")
+    ours.set_title(_title(run))
+    theirs.set_title("The paper's cohort")
     for axes in (ours, theirs):
         style.label_rows(axes, [label for label, _ in LABELS.values()])
         axes.set_xlabel(r"$\alpha$")
@@ -104,10 +127,11 @@ def alpha_intervals(analysis: Analysis, run: Run) -> Figure:
 def survival_curves(analysis: Analysis, run: Run) -> Figure:
     alt = (
         "Mean survival curves with 95% bands under melding and plugging in, over Kaplan-Meier "
-        "curves of the event times."
+        "curves of the event times, beside the paper's for its real cohort."
     )
-    figure = style.canvas(4.4, alt, run.simulated)
-    axes = figure.subplots()
+    figure = style.canvas(4.2, alt, run.simulated)
+    axes, theirs = figure.subplots(1, 2, sharex=True, sharey=True)
+    paper = published.table("icu-survival")
     times = max(stay.censor_time for stay in analysis.stays) * np.linspace(1e-3, 1, 40) ** 2
     time, event = (run["poe"].draws(name) for name in ("time", "event"))
     for row in range(0, len(time), max(1, len(time) // 60)):
@@ -123,7 +147,7 @@ def survival_curves(analysis: Analysis, run: Run) -> Figure:
         ("poe", "Melded", style.RED),
         ("fixed_both", "Plug-in", style.BLUE),
     ):
-        draws = curves.mean_survival(analysis, run, name, times)
+        draws = curves.mean_survival(analysis.melds, run[name], times)
         axes.fill_between(
             times,
             *np.quantile(draws, [0.025, 0.975], axis=0),
@@ -138,6 +162,12 @@ def survival_curves(analysis: Analysis, run: Run) -> Figure:
             linewidth=2,
             label=f"{label}: mean and central 95%",
         )
+        drawn = paper[paper.posterior == name]
+        band = drawn.time_days, drawn.band_lower, drawn.band_upper
+        theirs.fill_between(*band, color=colour, alpha=0.16, linewidth=0)
+        theirs.plot(drawn.time_days, drawn["mean"], "o-", color=colour, markersize=3)
+    axes.set_title(_title(run))
+    theirs.set(title="The paper's cohort, with its bands as drawn", xlabel=stay_figures.DAYS)
     handles.append(
         Line2D(
             [], [], color=style.RED, alpha=0.5, linewidth=0.7, label="Kaplan-Meier: melded draws"

@@ -17,34 +17,45 @@ import melding
 from melding.toolkit import Array, Values
 
 from .cohort import Stay
+from .priors import AUTHORS_PRIORS, Priors
 
-SLOPE_SHAPE, SLOPE_RATE = 1.53, 0.24
-START_MEAN, START_SD = 1.61, 0.47  # Of the log of the value at admission.
-BREAK_SHAPE, NOISE_SD = 5, 5.0
 LINKS = ("slope_before", "slope_after", "breakpoint")
 CELLS, MOST_STEPS, TAIL = 96, 40, 8.0
-_LOG_CONSTANT = float(
-    2 * (SLOPE_SHAPE * np.log(SLOPE_RATE) - special.gammaln(SLOPE_SHAPE))
-    - special.betaln(BREAK_SHAPE, BREAK_SHAPE)
-)
 
 
-@njit(cache=True)
-def link_log_prior(
-    before: float, after: float, breakpoint: float, first: float, last: float
-) -> float:
+class FluidPriors(NamedTuple):
+    """This submodel's part of `Priors`, in a form that compiled code can take."""
+
+    slope_shape: float
+    slope_rate: float
+    start_mean: float
+    start_sd: float
+    break_shape: float
+    fluid_noise_sd: float
+
+
+def link_priors(stays: Sequence[Stay], priors: Priors) -> Array:
+    """For each stay, the row that `link_log_prior` reads."""
+    shape, rate, bend = priors.slope_shape, priors.slope_rate, priors.break_shape
+    first, last = np.array([stay.fluid_times[[0, -1]] for stay in stays]).T
+    constant = 2 * (shape * np.log(rate) - special.gammaln(shape)) - special.betaln(bend, bend)
+    constant -= (2 * bend - 1) * np.log(last - first)
+    return np.column_stack(np.broadcast_arrays(first, last, constant, shape, rate, bend))
+
+
+@njit(cache=True, forceinline=True)
+def link_log_prior(before: float, after: float, breakpoint: float, rows: Array, stay: int) -> float:
     """The normalised prior of one stay's slopes and breakpoint."""
-    share = (breakpoint - first) / (last - first)
-    if not (0 < share < 1 and before > 0 and after > 0):
+    since, until = breakpoint - rows[stay, 0], rows[stay, 1] - breakpoint
+    if not (since > 0 and until > 0 and before > 0 and after > 0):
         return -np.inf
-    slopes = (SLOPE_SHAPE - 1) * np.log(before * after) - SLOPE_RATE * (before + after)
-    beta = (share * (1 - share)) ** (BREAK_SHAPE - 1) / (last - first)
-    return _LOG_CONSTANT + slopes + np.log(beta)
+    slopes = (rows[stay, 3] - 1) * np.log(before * after) - rows[stay, 4] * (before + after)
+    return rows[stay, 2] + slopes + (rows[stay, 5] - 1) * np.log(since * until)
 
 
-def draw_link_prior(count: int, stay: Stay, rng: np.random.Generator) -> Array:
-    shares = rng.beta(BREAK_SHAPE, BREAK_SHAPE, count)
-    slopes = rng.gamma(SLOPE_SHAPE, 1 / SLOPE_RATE, (count, 2))
+def draw_link_prior(count: int, stay: Stay, priors: Priors, rng: np.random.Generator) -> Array:
+    shares = rng.beta(priors.break_shape, priors.break_shape, count)
+    slopes = rng.gamma(priors.slope_shape, 1 / priors.slope_rate, (count, 2))
     return np.column_stack([slopes, stay.fluid_times[0] + shares * np.ptp(stay.fluid_times)])
 
 
@@ -54,7 +65,9 @@ def line(times: Array, start: Array, before: Array, after: Array, breakpoint: Ar
 
 
 @njit(cache=True, error_model="numpy")
-def _log_density(logs: Array, breakpoint: float, times: Array, litres: Array) -> float:
+def _log_density(
+    logs: Array, breakpoint: float, times: Array, litres: Array, priors: FluidPriors
+) -> float:
     """Of the breakpoint and the logs of the start, both slopes and the noise."""
     start, before, after = np.exp(logs[0]), np.exp(logs[1]), np.exp(logs[2])
     variance = np.exp(2 * logs[3])
@@ -62,14 +75,19 @@ def _log_density(logs: Array, breakpoint: float, times: Array, litres: Array) ->
     for n in range(len(times)):
         early = min(times[n], breakpoint)
         squares += (litres[n] - start - before * early - after * (times[n] - early)) ** 2
-    prior = link_log_prior(before, after, breakpoint, times[0], times[-1]) + logs[1] + logs[2]
-    prior += logs[3] - ((logs[0] - START_MEAN) / START_SD) ** 2 / 2 - variance / NOISE_SD**2 / 2
+    prior = priors.slope_shape * (logs[1] + logs[2]) - priors.slope_rate * (before + after)
+    prior += (priors.break_shape - 1) * np.log((breakpoint - times[0]) * (times[-1] - breakpoint))
+    prior -= ((logs[0] - priors.start_mean) / priors.start_sd) ** 2 / 2
+    prior += logs[3] - variance / priors.fluid_noise_sd**2 / 2
     total = prior - len(times) * logs[3] - squares / variance / 2
     return total if total < np.inf else -np.inf  # A wild proposal may overflow.
 
 
-def _fit_normals(breakpoints: Array, times: Array, litres: Array) -> tuple[Array, Array]:
+def _fit_normals(
+    breakpoints: Array, times: Array, litres: Array, priors: FluidPriors
+) -> tuple[Array, Array]:
     """At each breakpoint, the logs' mode by Gauss-Newton steps, and the normal's scale matrix."""
+    shape, rate, start_mean, start_sd, _, noise_sd = priors
     early = np.minimum(times, breakpoints[:, None])
     design = np.stack([np.ones_like(early), early, times - early], axis=1)
     gram, freedom = design @ design.mT, max(len(times) - 3.5, 1.5)
@@ -79,9 +97,9 @@ def _fit_normals(breakpoints: Array, times: Array, litres: Array) -> tuple[Array
         values = np.exp(logs)
         residuals = litres - (values[:, None] @ design)[:, 0]
         squares = np.square(residuals).sum(axis=1, keepdims=True) + 1e-12
-        variance = 2 * squares / (freedom + np.sqrt(freedom**2 + 4 * squares / NOISE_SD**2))
-        by_prior, curvature = SLOPE_SHAPE - SLOPE_RATE * values, SLOPE_RATE * values
-        by_prior[:, 0], curvature[:, 0] = (START_MEAN - logs[:, 0]) / START_SD**2, START_SD**-2
+        variance = 2 * squares / (freedom + np.sqrt(freedom**2 + 4 * squares / noise_sd**2))
+        by_prior, curvature = shape - rate * values, rate * values
+        by_prior[:, 0], curvature[:, 0] = (start_mean - logs[:, 0]) / start_sd**2, start_sd**-2
         by_data = values * (design @ residuals[..., None])[..., 0] / variance
         precision = gram * values[:, None] * (values / variance)[..., None]
         precision += np.eye(3) * (curvature + np.maximum(-by_data, 0))[:, None]
@@ -91,16 +109,20 @@ def _fit_normals(breakpoints: Array, times: Array, litres: Array) -> tuple[Array
             break
     factors = np.zeros((len(logs), 4, 4))
     factors[:, :3, :3] = np.linalg.cholesky(np.linalg.inv(precision))
-    factors[:, 3, 3:] = (2 * freedom + 4 * variance / NOISE_SD**2) ** -0.5
+    factors[:, 3, 3:] = (2 * freedom + 4 * variance / noise_sd**2) ** -0.5
     return np.column_stack([logs, np.log(variance) / 2]), factors
 
 
-def _fit_cells(edges: Array, times: Array, litres: Array) -> tuple[Array, Array, Array, Array]:
+def _fit_cells(
+    edges: Array, times: Array, litres: Array, priors: FluidPriors
+) -> tuple[Array, Array, Array, Array]:
     """Each cell's mode, scale matrix, volume and share of the posterior."""
     middles = (edges[:-1] + edges[1:]) / 2
-    modes, factors = _fit_normals(middles, times, litres)
+    modes, factors = _fit_normals(middles, times, litres, priors)
     volumes = np.linalg.det(factors) * np.diff(edges)
-    peaks = [_log_density(*cell, times, litres) for cell in zip(modes, middles, strict=True)]
+    peaks = [
+        _log_density(*cell, times, litres, priors) for cell in zip(modes, middles, strict=True)
+    ]
     return modes, factors, volumes, special.softmax(peaks + np.log(volumes))
 
 
@@ -121,6 +143,7 @@ def _metropolis(
     log_weights: Array,
     times: Array,
     litres: Array,
+    priors: FluidPriors,
 ) -> Array:
     """Rows of the four logs and the breakpoint. The state is a cell and a point within it."""
     out = np.empty((len(proposals.cells), 5))
@@ -137,7 +160,7 @@ def _metropolis(
                 logs[i] = modes[new_cell, i]
                 for j in range(i + 1):
                     logs[i] += factors[new_cell, i, j] * tried[j]
-            new = _log_density(logs, breakpoint, times, litres) + log_weights[new_cell]
+            new = _log_density(logs, breakpoint, times, litres, priors) + log_weights[new_cell]
             tails = 0 if walk else (TAIL + 4) / 2 * np.log((TAIL + new_squared) / (TAIL + squared))
             if proposals.log_uniforms[draw, walk] < new - now + tails:
                 cell, now, squared, state[4] = new_cell, new, new_squared, breakpoint
@@ -149,14 +172,20 @@ def _metropolis(
 
 
 def draw_stay(
-    rng: np.random.Generator, draws: int, warmup: int, unit: int, stays: Sequence[Stay]
+    rng: np.random.Generator,
+    draws: int,
+    warmup: int,
+    unit: int,
+    stays: Sequence[Stay],
+    priors: FluidPriors,
 ) -> Values:
     times, litres = stays[unit].fluid_times, stays[unit].litres
+    data = times, litres, priors
     edges = np.linspace(times[0], times[-1], CELLS + 1)
     # A second pass puts narrower cells where the first found the mass.
-    shares = 0.7 * ndimage.uniform_filter1d(_fit_cells(edges, times, litres)[-1], 3) + 0.3 / CELLS
+    shares = 0.7 * ndimage.uniform_filter1d(_fit_cells(edges, *data)[-1], 3) + 0.3 / CELLS
     edges = np.interp(np.linspace(0, shares.sum(), CELLS + 1), np.append(0, shares.cumsum()), edges)
-    modes, factors, volumes, shares = _fit_cells(edges, times, litres)
+    modes, factors, volumes, shares = _fit_cells(edges, *data)
     shares = 0.97 * shares + 0.03 / CELLS
 
     count = warmup + draws
@@ -164,18 +193,19 @@ def draw_stay(
     offsets[:, 0] *= np.sqrt(TAIL / rng.chisquare(TAIL, (count, 1)))
     breakpoints = rng.uniform(edges[cells], edges[cells + 1])
     proposals = _Proposals(cells, breakpoints, offsets, -rng.standard_exponential((count, 2)))
-    rows = _metropolis(proposals, modes, factors, np.log(volumes / shares), times, litres)[warmup:]
+    rows = _metropolis(proposals, modes, factors, np.log(volumes / shares), *data)[warmup:]
     names = ("start", "slope_before", "slope_after", "sigma")
     return dict(zip(names, np.exp(rows[:, :4].T), strict=True)) | {"breakpoint": rows[:, 4]}
 
 
-def submodel(stays: Sequence[Stay]) -> melding.Submodel:
+def submodel(stays: Sequence[Stay], priors: Priors = AUTHORS_PRIORS) -> melding.Submodel:
+    own = FluidPriors(*(float(getattr(priors, name)) for name in FluidPriors._fields))
     return melding.Submodel(
         "fluids",
         dict.fromkeys([*LINKS, "start", "sigma"], melding.Real(len(stays), lower=0)),
         sampler=draw_stay,
         units=len(stays),
-        data={"stays": stays},
+        data={"stays": stays, "priors": own},
     )
 
 

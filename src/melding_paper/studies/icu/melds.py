@@ -10,7 +10,7 @@ import numpy as np
 import melding
 from melding.toolkit import Array, Values
 
-from . import priors, survival
+from . import fluids, marginals, survival
 from .cohort import Stay
 from .variants import Variant
 
@@ -45,19 +45,19 @@ class Melds:
     seed: int
 
     @cached_property
-    def centre(self) -> float:
-        return survival.intercept_centre(self.events["time"], self.events["event"], self.variant)
+    def priors(self) -> survival.SurvivalPriors:
+        return survival.SurvivalPriors.of(self.variant, self.events, self.courses)
 
-    def stay_priors(self) -> list[priors.StayPriors]:
+    def stay_priors(self) -> list[marginals.StayPriors]:
         rows = enumerate(zip(self.stays, self.design, strict=True))
         return [
-            priors.StayPriors(s, row, self.centre, self.variant, (self.seed, i))
+            marginals.StayPriors(s, row, self.priors, self.variant, (self.seed, i))
             for i, (s, row) in rows
         ]
 
     @cached_property
-    def marginals(self) -> priors.Marginals:
-        return priors.Marginals.fit(self.stay_priors())
+    def fitted(self) -> marginals.Marginals:
+        return marginals.Marginals.fit(self.stay_priors())
 
     @cached_property
     def median_events(self) -> Values:
@@ -73,23 +73,23 @@ class Melds:
     def chain(self, name: str) -> tuple[melding.Chain, Any]:
         """The chain and the pool of one of POSTERIORS."""
         if name == "prior":
-            return melding.Chain(survival.prior_submodel(self.design.shape[1], self.centre)), None
+            return melding.Chain(survival.prior_submodel(self.design.shape[1], self.priors)), None
         fix_events, fix_courses = name.endswith(("phi12", "both")), name.endswith(("phi23", "both"))
         pooled = name.startswith("log")
-        middle = survival.submodel(self.stays, self.design, self.centre, self.variant)
+        middle = survival.submodel(self.stays, self.design, self.priors, self.variant)
         left = melding.Draws.point("pf", self.median_events) if fix_events else self._pf(pooled)
         right = melding.Draws.point("fluids", self.mean_courses) if fix_courses else self._fluids()
         if not pooled:
             return melding.Chain(left, middle, right), melding.ProductOfExperts()
         # With one link fixed this is ordinary melding, which pools the other link's marginals.
         data: dict[str, Array] = {}
-        marginal: Any = priors.fluid_marginal
+        marginal: Any = marginals.fluid_marginal
         if fix_courses:
-            marginal = priors.time_marginal
-            data = {"betas": priors.packed_betas(self.marginals.survival_times, self.variant)}
+            marginal = marginals.time_marginal
+            data = {"betas": marginals.packed_betas(self.fitted.survival_times, self.variant)}
         elif not fix_events:
-            marginal = priors.joint_marginal
-            data = {"normals": np.array([fit.packed for fit in self.marginals.survival])}
+            marginal = marginals.joint_marginal
+            data = {"normals": np.array([fit.packed for fit in self.fitted.survival])}
         middle = replace(middle, prior_marginal=marginal, data={**middle.data, **data})
         return melding.Chain(left, middle, right), melding.LogPool(*[LOG_WEIGHT] * 3)
 
@@ -100,8 +100,8 @@ class Melds:
             "pf",
             self.events,
             units=len(self.stays),
-            prior_marginal=priors.time_marginal,
-            data={"betas": priors.packed_betas(self.marginals.pf, self.variant)},
+            prior_marginal=marginals.time_marginal,
+            data={"betas": marginals.packed_betas(self.fitted.pf, self.variant)},
         )
 
     def _fluids(self) -> melding.Draws:
@@ -109,6 +109,6 @@ class Melds:
             "fluids",
             self.courses,
             units=len(self.stays),
-            prior_marginal=priors.fluid_marginal,
-            data={"spans": survival.fluid_spans(self.stays)},
+            prior_marginal=marginals.fluid_marginal,
+            data={"link_priors": fluids.link_priors(self.stays, self.variant.priors)},
         )

@@ -1,120 +1,42 @@
-"""The prior marginals that the log pool needs, fitted for each stay to draws from the priors.
+"""The priors of the ICU study. The defaults are those that the authors' code used."""
 
-The survival submodel's marginal does not really factorise, since stays share its parameters.
-Treating it as a product, as the paper does, makes the log pool approximate.
-"""
-
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
-import numpy as np
-from numba import njit
-
-import melding
-from melding.mixed import BetaWithAtom, NormalWithAtom, beta_with_atom, normal_with_atom
-from melding.toolkit import Array, Values
-
-from . import fluids, hazard, spline, survival
-from .cohort import Stay
-from .variants import Variant
-
-PF_DRAWS, SURVIVAL_DRAWS = 50_000, 20_000
-
-
-# Every stay has the same prior on these, so one set of draws serves them all.
-@lru_cache(maxsize=1)
-def _coefficients(seed: int, walk_sd: float) -> Array:
-    return spline.draw_prior(PF_DRAWS, walk_sd, np.random.default_rng([seed, 0, 3]))
-
-
-@lru_cache(maxsize=1)
-def _survival_parameters(seed: int, size: int, centre: float) -> Values:
-    return survival.draw_prior(np.random.default_rng([seed, 0, 4]), SURVIVAL_DRAWS, 0, size, centre)
+from melding_paper.results import require_positive
 
 
 @dataclass(frozen=True)
-class StayPriors:
-    """One stay's prior draws of its links, and the distributions fitted to them."""
+class Priors:
+    """A Gamma has a shape and a rate, and a skew normal a scale and a skew."""
 
-    stay: Stay
-    covariates: Array
-    centre: float
-    variant: Variant
-    seed: tuple[int, int]
+    # The P/F curve, standardised: a normal intercept, a random walk, and half-normal noise.
+    curve_sd: float = 1.0
+    walk_sd: float = 0.5
+    pf_noise_sd: float = 1.0
+    # Fluids: Gamma slopes, a log-normal start, a symmetric Beta breakpoint, half-normal noise.
+    slope_shape: float = 1.53
+    slope_rate: float = 0.24
+    start_mean: float = 1.61
+    start_sd: float = 0.47
+    break_shape: float = 5.0
+    fluid_noise_sd: float = 5.0
+    # Survival: a Gamma for the Weibull's shape, and skew normals for alpha and the covariates.
+    gamma_shape: float = 9.05
+    gamma_rate: float = 8.72
+    alpha_scale: float = 0.5
+    alpha_skew: float = -2.0
+    effect_scale: float = 0.5
+    effect_skew: float = -1.0
+    # The intercept is normal, about a centre that stage one gives. It is the log hazard of a stay
+    # that takes no fluid, unless `at_usual_intake` makes it that of a stay at the cohort's mean.
+    intercept_sd: float = 0.5
+    at_usual_intake: bool = False
 
-    def pf_draws(self) -> Values:
-        return spline.Spline(self.stay).events(_coefficients(self.seed[0], self.variant.walk_sd))
-
-    def survival_draws(self) -> tuple[Array, Array]:
-        """Rows of time, both slopes and the breakpoint, and whether each time is an event."""
-        rng, count = np.random.default_rng([*self.seed, 2]), SURVIVAL_DRAWS
-        own = _survival_parameters(self.seed[0], len(self.covariates), self.centre)
-        courses = fluids.draw_link_prior(count, self.stay, rng)
-        fixed = self.variant.fixed_uniform
-        totals = np.full(count, -np.log(fixed)) if fixed else rng.exponential(size=count)
-        linear = own["theta"] @ self.covariates
-        arguments = np.column_stack([totals, own["gamma"], linear, own["alpha"], courses])
-        times, end = hazard.times_at(arguments), self.stay.censor_time
-        return np.column_stack([np.minimum(times, end), courses]), times < end
-
-    def fit_pf(self, draws: Values) -> BetaWithAtom:
-        ends = self.stay.pf_times[0], self.stay.censor_time
-        return BetaWithAtom.fit(draws["time"], draws["event"], *ends)
-
-    def fit_survival(self, rows: Array, events: Array) -> tuple[BetaWithAtom, NormalWithAtom]:
-        """The marginal of the event time alone, and its joint with the fluid parameters."""
-        end, (first, last) = self.stay.censor_time, self.stay.fluid_times[[0, -1]]
-        support = melding.Real(4, lower=[0, 0, 0, first], upper=[end, np.inf, np.inf, last])
-        time_alone = BetaWithAtom.fit(rows[:, 0], events, 0, end)
-        return time_alone, NormalWithAtom.fit(rows, events, support)
+    def __post_init__(self) -> None:
+        require_positive(self, but=("start_mean", "alpha_skew", "effect_skew", "at_usual_intake"))
 
 
-@dataclass(frozen=True)
-class Marginals:
-    """Each stay's fitted distributions."""
-
-    pf: list[BetaWithAtom]
-    survival_times: list[BetaWithAtom]
-    survival: list[NormalWithAtom]
-
-    @classmethod
-    def fit(cls, priors: Sequence[StayPriors]) -> "Marginals":
-        pairs = [prior.fit_survival(*prior.survival_draws()) for prior in priors]
-        pf = [prior.fit_pf(prior.pf_draws()) for prior in priors]
-        return cls(pf, [pair[0] for pair in pairs], [pair[1] for pair in pairs])
-
-
-def packed_betas(fits: Sequence[BetaWithAtom], variant: Variant) -> Array:
-    packed = np.array([fit.packed for fit in fits])
-    if variant.atom_divided:
-        packed[:, 0] -= np.log([fit.upper - fit.lower for fit in fits])
-    return packed
-
-
-@njit
-def time_marginal(unit: int, time: Array, event: Array, betas: Array) -> float:
-    return beta_with_atom(time[unit], event[unit], betas[unit])
-
-
-@njit
-def fluid_marginal(
-    unit: int, slope_before: Array, slope_after: Array, breakpoint: Array, spans: Array
-) -> float:
-    return fluids.link_log_prior(
-        slope_before[unit], slope_after[unit], breakpoint[unit], spans[unit, 0], spans[unit, 1]
-    )
-
-
-@njit
-def joint_marginal(
-    unit: int,
-    time: Array,
-    event: Array,
-    slope_before: Array,
-    slope_after: Array,
-    breakpoint: Array,
-    normals: Array,
-) -> float:
-    x = np.array((time[unit], slope_before[unit], slope_after[unit], breakpoint[unit]))
-    return normal_with_atom(x, int(event[unit]), normals[unit])
+AUTHORS_PRIORS = Priors()
+NEUTRAL_PRIORS = Priors(
+    alpha_skew=0.0, effect_scale=0.2, effect_skew=0.0, intercept_sd=1.0, at_usual_intake=True
+)

@@ -27,7 +27,7 @@ def _program(
     return Stan(name, ROOT / "stan" / f"{file}.stan", data, links=links, backend=backend)
 
 
-def pf_program(stay: Stay, walk_sd: float, backend: str | None = None) -> Stan:
+def pf_program(stay: Stay, priors: dict[str, float], backend: str | None = None) -> Stan:
     curve = spline.Spline(stay)
     basis = curve.basis(stay.pf_times)
     data = {
@@ -35,19 +35,24 @@ def pf_program(stay: Stay, walk_sd: float, backend: str | None = None) -> Stan:
         "k": spline.COEFFICIENTS,
         "basis": basis,
         "pf": curve.standardised,
-        "walk_sd": walk_sd,
+        **priors,
     }
     return _program("pf", "pf_spline", data, ["coefficients", "omega"], backend)
 
 
-def fluid_program(stay: Stay, backend: str | None = None) -> Stan:
-    data = {"n": len(stay.litres), "time": stay.fluid_times, "litres": stay.litres}
+def fluid_program(stay: Stay, priors: fluids.FluidPriors, backend: str | None = None) -> Stan:
+    data = {
+        "n": len(stay.litres),
+        "time": stay.fluid_times,
+        "litres": stay.litres,
+        **priors._asdict(),
+    }
     return _program("fluids", "fluids", data, [*fluids.LINKS, "start", "sigma"], backend)
 
 
 def survival_program(melds: Melds, backend: str | None = None) -> Stan:
     count, size = melds.design.shape
-    data = {"n": count, "k": size, "design": melds.design, "centre": melds.centre}
+    data = {"n": count, "k": size, "design": melds.design, **melds.priors._asdict()}
     return _program(
         "survival",
         "survival",
@@ -101,9 +106,12 @@ def in_stan(model: melding.Submodel, backend: str | None = None) -> melding.Subm
     stays = model.data["stays"]
     if model.name == "pf":
         sampler: Callable[..., Values] = _draw_pf
-        programs = [pf_program(stay, model.data["walk_sd"], backend) for stay in stays]
+        priors = {name: value for name, value in model.data.items() if name != "stays"}
+        programs = [pf_program(stay, priors, backend) for stay in stays]
+        data: dict[str, Any] = {"stays": stays}
     else:
-        sampler, programs = _draw_fluids, [fluid_program(stay, backend) for stay in stays]
+        sampler, data = _draw_fluids, {}
+        programs = [fluid_program(stay, model.data["priors"], backend) for stay in stays]
     compile_now(programs[0])
-    data = {"stays": stays, "programs": programs}
+    data |= {"programs": programs}
     return _StayByStay(model.name, model.parameters, sampler=sampler, units=len(stays), data=data)

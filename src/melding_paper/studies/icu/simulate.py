@@ -7,6 +7,7 @@ the spline's prior. Scales are set by eye to resemble the paper's figures.
 
 import json
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,35 +17,67 @@ from scipy.special import expit, logit
 
 from melding import toolkit
 from melding.toolkit import Array
-from melding_paper.results import write_table
 
 from . import hazard
+from .cohort import Stay
 from .fluids import LINKS
 from .simulated_tables import DAY, LABS, Patient, raw_tables
 from .spline import THRESHOLD
 
 TRUTH_FILE = "SIMULATED.json"
-ALPHA, GAMMA = -0.3, 1.2
+ALPHA = -0.3
 EFFECTS = {"creatinine": 0.3, "age": -0.3}  # The other covariates have none.
-# The intercept offsets alpha at the usual intake, so that about 60% have an event for any alpha.
-USUAL_LOG_HAZARD, USUAL_INTAKE = -2.5, 3.4
+USUAL_INTAKE = 3.4  # Litres a day. The intercept offsets alpha here, so events stay as common.
 MASKED_AGE = 91.4
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """The kind of cohort. By default about 60% have an event, and most of those are clear."""
+
+    gamma: float = 1.2
+    usual_log_hazard: float = -2.5  # At the usual intake.
+    follow_up: float = 7.5  # Its median, in days.
+    intake: float = 1.0  # Multiplies every rate of intake.
+    lingering: float = 0.0  # The share of stays whose P/F curve lingers near the threshold.
+    distance: float = 30.0  # How far from the threshold those typically stay, in mmHg.
+
+
+BASE = Scenario()
+# Tuned until the `published` variant gives what the paper's Figures 8 and 10 show.
+LIKE_THE_PAPER, ALPHA_LIKE_THE_PAPER = Scenario(1.0, -2.7, 10.0, 1.05, 0.35, 20.0), 0.25
 
 
 @dataclass
 class Simulation:
     patients: list[Patient]  # The stays that the paper's rules should select.
-    tables: dict[str, pd.DataFrame]
     truth: dict[str, Any]
+    rng: np.random.Generator
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return raw_tables([*self.patients, *_decoys(self.patients[0])], self.rng)
+
+    def stays(self) -> list[Stay]:
+        """What the corrected SQL recovers from the tables, without the time that it takes."""
+        stays = []
+        for p in self.patients:
+            times, pf = (values[p.pf_times <= p.discharge] for values in (p.pf_times / DAY, p.pf))
+            stays.append(Stay(p.stay, times, pf, p.fluid_times / DAY, p.litres, times[-1]))
+        return stays
 
     def write(self, folder: Path) -> None:
         toolkit.write_text(folder / TRUTH_FILE, json.dumps(self.truth))
         for name, table in self.tables.items():
-            write_table(folder / f"{name.upper()}.csv", table.rename(columns=str.upper))
+            text = table.rename(columns=str.upper).to_csv(index=False, lineterminator="\n")
+            toolkit.write_text(folder / f"{name.upper()}.csv", text)
 
 
-def simulate(stays: int = 37, alpha: float = ALPHA, seed: int = 0) -> Simulation:
-    rng = np.random.default_rng(seed)
+def simulate(
+    stays: int = 37, alpha: float = ALPHA, seed: int = 0, scenario: Scenario = BASE
+) -> Simulation:
+    # Lingering has a stream of its own, so that one seed gives the same stays at any share of it.
+    rng, lingers = np.random.default_rng(seed), np.random.default_rng([seed, 1])
     covariates = pd.DataFrame(
         {
             name: np.round(median * rng.lognormal(0, spread, stays), 2)
@@ -55,18 +88,21 @@ def simulate(stays: int = 37, alpha: float = ALPHA, seed: int = 0) -> Simulation
     ages = np.maximum(rng.normal(64, 16, stays).round(), 18)
     ages[0] = 90  # Every cohort has a masked age.
     covariates["age"] = np.where(ages > 89, MASKED_AGE, ages)
-    theta = {"intercept": USUAL_LOG_HAZARD - alpha * USUAL_INTAKE}
+    theta = {"intercept": scenario.usual_log_hazard - alpha * USUAL_INTAKE * scenario.intake}
     theta |= {name: EFFECTS.get(name, 0.0) for name in covariates}
     scores = ((covariates - covariates.mean()) / covariates.std()).fillna(0)
     linear = theta["intercept"] + scores.to_numpy() @ list(theta.values())[1:]
 
     patients, latent = [], {}
     for i, baseline in enumerate(covariates.to_dict("records")):
-        end = float(np.clip(rng.lognormal(np.log(7.5), 0.5), 3.5, 27))
-        fluid_times, litres, course = _fluids(end, rng)
-        event_time = hazard.time_at(rng.exponential(), GAMMA, linear[i], alpha, *course)
+        end = float(np.clip(rng.lognormal(np.log(scenario.follow_up), 0.5), 3.5, 27))
+        fluid_times, litres, course = _fluids(end, scenario.intake, rng)
+        event_time = hazard.time_at(rng.exponential(), scenario.gamma, linear[i], alpha, *course)
         discharge = end * rng.uniform(1.005, 1.03)
-        pf_times, pf = _gases(end, discharge, event_time, rng)
+        chance, distance = lingers.random(), scenario.distance * lingers.uniform(0.3, 1.7)
+        pf_times, pf = _gases(
+            end, discharge, event_time, distance * (chance < scenario.lingering), rng
+        )
         stay = 200_001 + i
         patients.append(
             Patient(stay, baseline, round(discharge * DAY), pf_times, pf, fluid_times, litres)
@@ -76,19 +112,19 @@ def simulate(stays: int = 37, alpha: float = ALPHA, seed: int = 0) -> Simulation
             "event": int(event_time < end),
             **dict(zip(LINKS, course, strict=True)),
         }
-    truth = {"alpha": alpha, "gamma": GAMMA, "theta": theta, "stays": latent}
-    return Simulation(patients, raw_tables([*patients, *_decoys(patients[0])], rng), truth)
+    truth = {"alpha": alpha, "gamma": scenario.gamma, "theta": theta, "stays": latent}
+    return Simulation(patients, truth, rng)
 
 
 def _fluids(
-    end: float, rng: np.random.Generator
+    end: float, intake: float, rng: np.random.Generator
 ) -> tuple[Array, Array, tuple[float, float, float]]:
     """The middle of each 8-hour window in seconds, the litres by then, and the true course."""
     windows = int(3 * end) + 1
     edges = np.minimum(np.arange(windows + 1) / 3, end)
     edges = edges[: -1 if edges[-1] - edges[-2] < 0.05 else None]
     times = np.round((edges[1:] + edges[:-1]) / 2 * DAY)
-    before = float(np.clip(rng.gamma(4, 1), 0.5, 12))
+    before = float(np.clip(intake * rng.gamma(4, 1), 0.5, 12))
     after = float(np.clip(before * rng.lognormal(-0.35, 0.5), 0.5, 12))
     days = times / DAY
     breakpoint = float(days[0] + np.ptp(days) * rng.beta(5, 5))
@@ -105,8 +141,9 @@ def _fluids(
 
 
 def _gases(
-    end: float, discharge: float, event_time: float, rng: np.random.Generator
+    end: float, discharge: float, event_time: float, distance: float, rng: np.random.Generator
 ) -> tuple[Array, Array]:
+    """The curve is a steep fall through 300 or, given a `distance`, a slow drift across it."""
     count = int(np.clip(end * rng.uniform(2.5, 4.5) + 5, 18, 120))
     days = end * ((np.arange(count) + rng.uniform(0.2, 0.8, count)) / count) ** 1.5
     days[-1] = end
@@ -126,6 +163,10 @@ def _gases(
     excess *= 1 + 0.2 * np.sin(rng.uniform(6, 14) * days / end + rng.uniform(0, 2 * np.pi))
     if rng.random() < 0.3:  # Recovery.
         excess += 200 * np.clip((days - event_time) / end * 3 - 1, 0, 1)
+    if distance:
+        settling = np.exp(-np.array([*days, event_time]) / min(0.1 * end, event_time))
+        excess = (start - THRESHOLD - distance) * (settling[:-1] - settling[-1]).clip(0)
+        excess += distance * np.tanh((event_time - days) / (0.2 * end))
     pf = THRESHOLD + excess + rng.uniform(32, 54) * rng.standard_t(5, len(days))
     if rng.random() < 0.25:
         pf[rng.integers(count)] = rng.uniform(700, 1200)

@@ -12,6 +12,7 @@ import melding
 from melding.toolkit import Array, Values
 
 from .cohort import Stay
+from .priors import AUTHORS_PRIORS, Priors
 
 THRESHOLD = 300.0
 INTERNAL_KNOTS, COEFFICIENTS = 7, 11  # An intercept and ten basis functions.
@@ -54,15 +55,16 @@ class Spline:
         }
 
 
-def prior_precision(walk_sd: float) -> Array:
-    """A standard normal intercept, and a random walk from zero for the rest."""
+def prior_precision(curve_sd: float, walk_sd: float) -> Array:
+    """A normal intercept, and a random walk from zero for the rest."""
     steps = (np.eye(COEFFICIENTS) - np.eye(COEFFICIENTS, k=-1)) / walk_sd
-    steps[0, 0], steps[1, 0] = 1, 0
+    steps[0, 0], steps[1, 0] = 1 / curve_sd, 0
     return steps.T @ steps
 
 
-def draw_prior(count: int, walk_sd: float, rng: Generator) -> Array:
+def draw_prior(count: int, curve_sd: float, walk_sd: float, rng: Generator) -> Array:
     coefficients = rng.standard_normal((count, COEFFICIENTS))
+    coefficients[:, 0] *= curve_sd
     coefficients[:, 1:] = walk_sd * coefficients[:, 1:].cumsum(axis=1)
     return coefficients
 
@@ -147,7 +149,7 @@ def _five(rows: Array, n: int) -> tuple:
 
 @njit(cache=True, error_model="numpy")
 def _next_variance(
-    variance: float, squares: float, count: int, mirror: bool, rng: Generator
+    variance: float, squares: float, count: int, mirror: bool, rng: Generator, noise_sd: float = 1.0
 ) -> float:
     """Propose as if the scale's prior were flat, and accept by the half-normal.
 
@@ -165,13 +167,19 @@ def _next_variance(
     else:
         gamma, log_ratio = rng.standard_gamma(shape), 0.0
     proposal = squares / 2 / gamma
-    accepted = rng.standard_exponential() > (proposal - variance) / 2 - log_ratio
+    accepted = rng.standard_exponential() > (proposal - variance) / noise_sd**2 / 2 - log_ratio
     return proposal if accepted else variance
 
 
 @njit(cache=True, error_model="numpy")
 def _gibbs(
-    columns: Array, basis: Array, values: Array, prior: Array, count: int, rng: Generator
+    columns: Array,
+    basis: Array,
+    values: Array,
+    prior: Array,
+    noise_sd: float,
+    count: int,
+    rng: Generator,
 ) -> tuple[Array, Array]:
     """A t error is a normal one with a Gamma weight, which makes the coefficients conjugate.
 
@@ -202,19 +210,34 @@ def _gibbs(
             gamma_3 = -np.log(rng.random() * rng.random() * rng.random() + 1e-300)
             weights[n] = 2 * gamma_3 / (5 + residual**2 / variance)
             squares += weights[n] * residual**2
-        variance = _next_variance(variance, squares, len(values), draw % FRESH_EVERY > 0, rng)
+        variance = _next_variance(
+            variance, squares, len(values), draw % FRESH_EVERY > 0, rng, noise_sd
+        )
         scales[draw] = np.sqrt(variance)
     return coefficients, scales
 
 
 def draw_stay(
-    rng: Generator, draws: int, warmup: int, unit: int, stays: Sequence[Stay], walk_sd: float
+    rng: Generator,
+    draws: int,
+    warmup: int,
+    unit: int,
+    stays: Sequence[Stay],
+    curve_sd: float,
+    walk_sd: float,
+    noise_sd: float,
 ) -> Values:
     spline = Spline(stays[unit])
     design = spline.basis(spline.stay.pf_times)
     columns = np.sort(np.argsort(-np.abs(design), axis=1, kind="stable")[:, :5], axis=1)
     basis = np.take_along_axis(design, columns, axis=1)
-    arguments = columns.astype(np.uint64), basis, spline.standardised, prior_precision(walk_sd)
+    arguments = (
+        columns.astype(np.uint64),
+        basis,
+        spline.standardised,
+        prior_precision(curve_sd, walk_sd),
+        noise_sd,
+    )
     coefficients, scales = _gibbs(*arguments, warmup + draws, rng)
     return with_events(spline, coefficients[warmup:], scales[warmup:])
 
@@ -225,7 +248,7 @@ def with_events(spline: Spline, coefficients: Array, scales: Array) -> Values:
     return spline.events(coefficients) | own
 
 
-def submodel(stays: Sequence[Stay], walk_sd: float) -> melding.Submodel:
+def submodel(stays: Sequence[Stay], priors: Priors = AUTHORS_PRIORS) -> melding.Submodel:
     count = len(stays)
     return melding.Submodel(
         "pf",
@@ -237,5 +260,10 @@ def submodel(stays: Sequence[Stay], walk_sd: float) -> melding.Submodel:
         },
         sampler=draw_stay,
         units=count,
-        data={"stays": stays, "walk_sd": walk_sd},
+        data={
+            "stays": stays,
+            "curve_sd": priors.curve_sd,
+            "walk_sd": priors.walk_sd,
+            "noise_sd": float(priors.pf_noise_sd),
+        },
     )

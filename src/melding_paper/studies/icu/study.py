@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,14 +17,16 @@ from melding_paper.results import Posterior, Run
 from melding_paper.settings import Settings
 from melding_paper.studies import engine_choice
 
-from . import fluids, programs, spline, survival
+from . import fluids, programs, quality, spline, survival
 from .cohort import Cohort
-from .extract import load, require_stays
+from .extract import SQL_SWITCHES, load, require_stays
 from .melds import EVENT_LINKS, POSTERIORS, Melds
+from .priors import Priors
 from .variants import VARIANTS, Variant
 
 CURVE_DRAWS = 1000  # Of every variable in stage one, for the figures of single stays.
 WORST_MODE_DISAGREEMENT = 0.1
+MOST_STORED = 2_000_000  # Draws in a chain, times stays.
 WITH_LINKS = "poe"  # The survival figure needs melded links, which would make every fit huge.
 
 
@@ -47,34 +49,48 @@ class Analysis:
         variant: str | Variant = "corrected",
         settings: Settings | None = None,
         engine: str = "python",
+        priors: Priors | None = None,
     ) -> None:
+        """`priors` replace the variant's own."""
         self.settings = settings = settings or Settings()
-        self.variant = variant = results.named_variant(variant, VARIANTS)
+        variant = results.named_variant(variant, VARIANTS)
+        self.variant = variant = replace(variant, priors=priors or variant.priors)
         self.engines = engine_choice.assign(engine, programs.PROGRAMS, programs.PAPERS_ENGINES)
         self.versions = engine_choice.versions([engine, *self.engines.values()])
         self.cohort = require_stays(load(settings, variant)) if cohort is None else cohort
+        dropped: list[str] = []
+        if settings.drop_unfittable:
+            self.cohort, dropped = self.cohort.without_unfittable(variant)
         self.stays = self.cohort.stays(variant)
         self.covariates, left_out = self.cohort.covariates(variant)
-        self.notes = [self.cohort.origin, *left_out, *filter(None, [variant.caution])]
-        if self.cohort.variant not in (None, variant.name):
+        self.notes = [self.cohort.origin, *dropped, *left_out, *quality.notes(self.stays)]
+        self.notes += filter(None, [variant.caution])
+        if self.cohort.variant and not _extracts_alike(self.cohort.variant, variant):
             self.notes.append(
                 f"The cohort was extracted under the '{self.cohort.variant}' variant."
             )
         self.design = survival.design_matrix(self.covariates)
         length = {"chains": 4, "draws": 1500} if settings.quick else {"chains": 5, "draws": 10_000}
-        self.length = length | {"warmup": 1000, "seed": settings.seed}
+        if (most := MOST_STORED // len(self.stays)) < length["draws"]:
+            length["draws"] = most
+            self.notes += (
+                []
+                if settings.draws
+                else [f"To spare memory, each chain keeps {most} draws. --draws overrides that."]
+            )
+        self.length = length | {"warmup": 1000, "seed": settings.seed} | settings.lengths
         self._key = fingerprint(
             self.stays, self.design, variant, self.length, self.engines, self.versions
         )
 
     @cached_property
     def pf(self) -> StageOne:
-        model = spline.submodel(self.stays, self.variant.walk_sd)
+        model = spline.submodel(self.stays, self.variant.priors)
         return cache.cached("icu-pf", self._key, partial(self._stage_one, model, EVENT_LINKS))
 
     @cached_property
     def fluids(self) -> StageOne:
-        model = fluids.submodel(self.stays)
+        model = fluids.submodel(self.stays, self.variant.priors)
         return cache.cached("icu-fluids", self._key, partial(self._stage_one, model, fluids.LINKS))
 
     @cached_property
@@ -135,7 +151,7 @@ class Analysis:
         posterior.warnings = [
             self._name_stays(text)
             for text in posterior.warnings
-            if not (self.variant.caution and text.endswith("[unit-density]"))
+            if not (self.variant.has_slips and text.endswith("[unit-density]"))
         ]
         return posterior.after(self.pf, self.fluids)
 
@@ -146,6 +162,9 @@ class Analysis:
             "quick": self.settings.quick,
             "stays": len(cohort),
             "theta": ["intercept", *self.covariates],
+            "priors": asdict(variant.priors),
+            "draws": self.length["draws"],
+            **self.settings.lengths,
         }
         result = Run(
             "icu",
@@ -174,6 +193,12 @@ class Analysis:
         return theta | {"gamma": known["gamma"], "alpha": known["alpha"]}
 
 
+def _extracts_alike(name: str, variant: Variant) -> bool:
+    return name in VARIANTS and all(
+        getattr(VARIANTS[name], k) == getattr(variant, k) for k in SQL_SWITCHES
+    )
+
+
 def _label(element: str) -> str:
     return re.sub(r"\[(\d+)\]", r"_\1", element)
 
@@ -185,5 +210,6 @@ def run(
     only: Collection[str] | None = None,
     engine: str = "python",
     cohort: Cohort | None = None,
+    priors: Priors | None = None,
 ) -> Run:
-    return Analysis(cohort, variant, settings, engine).run(only)
+    return Analysis(cohort, variant, settings, engine, priors).run(only)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,47 +13,70 @@ from melding.toolkit import Array, Values
 
 from . import hazard
 from .cohort import Stay
-from .fluids import LINKS, link_log_prior
+from .fluids import LINKS, link_log_prior, link_priors
 from .variants import Variant
 
-GAMMA_SHAPE, GAMMA_RATE = 9.05, 8.72
-SCALE, ALPHA_SKEW, THETA_SKEW = 0.5, -2.0, -1.0
 OWN = ("theta", "gamma", "alpha")
 
 
-def intercept_centre(time: Array, event: Array, variant: Variant) -> float:
-    """The centre of the intercept's prior, from stage one's draws of every stay."""
-    if variant.centre_on_mean_time:
-        return float(np.log(time.mean()))
-    # Half an event keeps the rate finite in a cohort that has none.
-    return float(np.log(max(event.mean(), 0.5 / event.shape[-1]) / time.mean()))
+class SurvivalPriors(NamedTuple):
+    """This submodel's priors for one cohort. theta_0 + alpha * intake is normal about `centre`."""
+
+    gamma_shape: float
+    gamma_rate: float
+    alpha_scale: float
+    alpha_skew: float
+    effect_scale: float
+    effect_skew: float
+    intercept_sd: float
+    centre: float
+    intake: float
+
+    @classmethod
+    def of(cls, variant: Variant, events: Values, courses: Values) -> "SurvivalPriors":
+        """The last two come from stage one's draws of every stay."""
+        time, event = events["time"], events["event"]
+        # Half an event keeps the rate finite in a cohort that has none.
+        rate = max(event.mean(), 0.5 / event.shape[-1]) / time.mean()
+        centre = np.log(time.mean() if variant.centre_on_mean_time else rate)
+        intake = (courses["slope_before"].mean() + courses["slope_after"].mean()) / 2
+        fixed = (getattr(variant.priors, name) for name in cls._fields[:-2])
+        return cls(*map(float, (*fixed, centre, intake * variant.priors.at_usual_intake)))
 
 
 def draw_prior(
-    rng: np.random.Generator, draws: int, warmup: int, size: int, centre: float
+    rng: np.random.Generator, draws: int, warmup: int, size: int, priors: SurvivalPriors
 ) -> Values:
-    def skew_normal(skew: float, shape: tuple[int, ...]) -> Array:
+    def skew_normal(scale: float, skew: float, shape: tuple[int, ...]) -> Array:
         folded, free = rng.standard_normal((2, *shape))
-        return SCALE * (skew * np.abs(folded) + free) / np.hypot(1, skew)
+        return scale * (skew * np.abs(folded) + free) / np.hypot(1, skew)
 
-    theta = skew_normal(THETA_SKEW, (draws, size))
-    theta[:, 0] = rng.normal(centre, SCALE, draws)
-    gamma = rng.gamma(GAMMA_SHAPE, 1 / GAMMA_RATE, draws)
-    return {"theta": theta, "gamma": gamma, "alpha": skew_normal(ALPHA_SKEW, (draws,))}
+    theta = skew_normal(priors.effect_scale, priors.effect_skew, (draws, size))
+    theta[:, 0] = rng.normal(priors.centre, priors.intercept_sd, draws)
+    gamma = rng.gamma(priors.gamma_shape, 1 / priors.gamma_rate, draws)
+    alpha = skew_normal(priors.alpha_scale, priors.alpha_skew, (draws,))
+    theta[:, 0] -= alpha * priors.intake
+    return {"theta": theta, "gamma": gamma, "alpha": alpha}
 
 
 @njit(cache=True, error_model="numpy")
-def _skew_normal(x: float, skew: float) -> float:
+def _skew_normal(x: float, scale: float, skew: float) -> float:
     """The log density, up to a constant."""
-    z = x / SCALE
+    z = x / scale
     return np.log(math.erfc(-skew * z / np.sqrt(2))) - z * z / 2
 
 
 @njit(cache=True, error_model="numpy")
-def _skew_normal_slope(x: float, skew: float) -> float:
-    tilted = skew * x / SCALE
+def _skew_normal_slope(x: float, scale: float, skew: float) -> float:
+    tilted = skew * x / scale
     pull = np.sqrt(2 / np.pi) * np.exp(-(tilted**2) / 2) / math.erfc(-tilted / np.sqrt(2))
-    return (skew * pull - x / SCALE) / SCALE
+    return (skew * pull - x / scale) / scale
+
+
+@njit(cache=True, forceinline=True)
+def _unpacked(p: Array) -> SurvivalPriors:
+    """Only arrays and numbers reach a compiled density as data."""
+    return SurvivalPriors(p[0], p[1], p[2], p[3], p[4], p[5], p[6], p[7], p[8])
 
 
 @njit(cache=True, forceinline=True)
@@ -65,11 +88,11 @@ def _linear(design: Array, unit: int, theta: Array) -> float:
 
 
 @njit(inline="always")
-def _stay(time: float, event: int, arguments: Any, first: float, last: float) -> float:
+def _stay(time: float, event: int, arguments: Any, link_priors: Array, stay: int) -> float:
     """One stay's likelihood, and this submodel's prior on its fluid parameters."""
     gamma, linear, alpha, before, after, breakpoint = arguments
     likelihood = hazard.log_likelihood(time, event, gamma, linear, alpha, before, after, breakpoint)
-    return likelihood + link_log_prior(before, after, breakpoint, first, last)
+    return likelihood + link_log_prior(before, after, breakpoint, link_priors, stay)
 
 
 @njit(forceinline=True)
@@ -84,14 +107,14 @@ def stay_log_density(
     gamma: float,
     alpha: float,
     design: Array,
-    spans: Array,
+    link_priors: Array,
     hazard_slip: bool,
     jacobian_left_on: bool,
 ) -> float:
     """What the updates of one stay's links accept by. Only here do the two slips enter."""
     linear, before = _linear(design, unit, theta), slope_before[unit]
     arguments = gamma, linear, alpha, before, slope_after[unit], breakpoint[unit]
-    total = _stay(time[unit], event[unit], arguments, spans[unit, 0], spans[unit, 1])
+    total = _stay(time[unit], event[unit], arguments, link_priors, unit)
     if hazard_slip and time[unit] >= breakpoint[unit]:
         total += hazard.cumulative(breakpoint[unit], *arguments)
         total -= np.exp(linear + 2 * alpha * before)
@@ -111,17 +134,19 @@ def log_density(
     gamma: float,
     alpha: float,
     design: Array,
-    spans: Array,
-    centre: float,
+    link_priors: Array,
+    priors: Array,
 ) -> float:
-    total = (GAMMA_SHAPE - 1) * np.log(gamma) - GAMMA_RATE * gamma
-    total += _skew_normal(alpha, ALPHA_SKEW) - ((theta[0] - centre) / SCALE) ** 2 / 2
+    p = _unpacked(priors)
+    total = (p.gamma_shape - 1) * np.log(gamma) - p.gamma_rate * gamma
+    total += _skew_normal(alpha, p.alpha_scale, p.alpha_skew)
+    total -= ((theta[0] + alpha * p.intake - p.centre) / p.intercept_sd) ** 2 / 2
     for k in range(1, len(theta)):
-        total += _skew_normal(theta[k], THETA_SKEW)
+        total += _skew_normal(theta[k], p.effect_scale, p.effect_skew)
     for i in range(len(time)):
         linear = _linear(design, i, theta)
         arguments = gamma, linear, alpha, slope_before[i], slope_after[i], breakpoint[i]
-        total += _stay(time[i], event[i], arguments, spans[i, 0], spans[i, 1])
+        total += _stay(time[i], event[i], arguments, link_priors, i)
     return total
 
 
@@ -136,15 +161,15 @@ def gradient(
     gamma: float,
     alpha: float,
     design: Array,
-    centre: float,
+    priors: Array,
 ) -> Array:
     """By theta, gamma and alpha."""
-    out = np.empty(len(theta) + 2)
-    out[0] = (centre - theta[0]) / SCALE**2
+    p, out = _unpacked(priors), np.empty(len(theta) + 2)
+    out[0] = (p.centre - theta[0] - alpha * p.intake) / p.intercept_sd**2
     for k in range(1, len(theta)):
-        out[k] = _skew_normal_slope(theta[k], THETA_SKEW)
-    by_gamma = (GAMMA_SHAPE - 1) / gamma - GAMMA_RATE
-    by_alpha = _skew_normal_slope(alpha, ALPHA_SKEW)
+        out[k] = _skew_normal_slope(theta[k], p.effect_scale, p.effect_skew)
+    by_gamma = (p.gamma_shape - 1) / gamma - p.gamma_rate
+    by_alpha = _skew_normal_slope(alpha, p.alpha_scale, p.alpha_skew) + p.intake * out[0]
     for i in range(len(time)):
         linear, before, after = _linear(design, i, theta), slope_before[i], slope_after[i]
         log_time = np.log(time[i])
@@ -169,16 +194,12 @@ def design_matrix(covariates: pd.DataFrame) -> Array:
     return np.column_stack([np.ones(len(covariates)), covariates])
 
 
-def fluid_spans(stays: Sequence[Stay]) -> Array:
-    return np.array([stay.fluid_times[[0, -1]] for stay in stays])
-
-
 def _own_supports(size: int) -> dict[str, melding.Real]:
     return {"theta": melding.Real(size), "gamma": melding.Real(lower=0), "alpha": melding.Real()}
 
 
 def submodel(
-    stays: Sequence[Stay], design: Array, centre: float, variant: Variant
+    stays: Sequence[Stay], design: Array, priors: SurvivalPriors, variant: Variant
 ) -> melding.Submodel:
     """`design` is the `design_matrix` of the standardised covariates."""
     count, size = design.shape
@@ -193,17 +214,17 @@ def submodel(
         unit_log_density=stay_log_density,
         gradient=gradient,
         gradient_of=OWN,
-        initial={"theta": np.eye(size)[0] * centre, "alpha": 0.0},
+        initial={"theta": np.eye(size)[0] * priors.centre, "alpha": 0.0},
         data={
             "design": design,
-            "spans": fluid_spans(stays),
-            "centre": centre,
+            "link_priors": link_priors(stays, variant.priors),
+            "priors": np.array(priors),
             "hazard_slip": variant.hazard_slip,
             "jacobian_left_on": variant.jacobian_left_on,
         },
     )
 
 
-def prior_submodel(size: int, centre: float) -> melding.Submodel:
-    data = {"size": size, "centre": centre}
+def prior_submodel(size: int, priors: SurvivalPriors) -> melding.Submodel:
+    data = {"size": size, "priors": priors}
     return melding.Submodel("survival", _own_supports(size), sampler=draw_prior, data=data)

@@ -5,6 +5,8 @@ Each default is the corrected setting. The audit chapter says what each switch d
 
 from dataclasses import dataclass
 
+from .priors import AUTHORS_PRIORS, NEUTRAL_PRIORS, Priors
+
 
 @dataclass(frozen=True)
 class Variant:
@@ -17,17 +19,29 @@ class Variant:
     keep_rewritten: bool = False
     keep_masked_ages: bool = False
     keep_late_gases: bool = False
-    walk_sd: float = 0.5
+    strict_fluid_records: bool = False
+    clock_changes: bool = False
     subtract_output: bool = False
     censor_at_discharge: bool = False
     potassium: bool = True
+    priors: Priors = AUTHORS_PRIORS
+
+    @property
+    def has_slips(self) -> bool:
+        """Whether one stay's updates accept by another density than the rest do."""
+        return self.hazard_slip or self.jacobian_left_on
 
     @property
     def caution(self) -> str | None:
-        if self.hazard_slip or self.jacobian_left_on:
+        if self.has_slips:
             return (
                 f"The '{self.name}' variant is for comparison only: its Gibbs steps share no "
-                "target, so its melded draws are not from a posterior. Use 'corrected' on new data."
+                "target, so its melded draws are not from a posterior. Use 'neutral' on new data."
+            )
+        if self.priors.alpha_skew < 0:
+            return (
+                f"The '{self.name}' variant keeps the paper's priors, which lean towards a "
+                "negative alpha. For a new cohort, use --variant neutral."
             )
         return None
 
@@ -43,9 +57,16 @@ VARIANTS = {
         keep_rewritten=True,
         keep_masked_ages=True,
         keep_late_gases=True,
+        strict_fluid_records=True,
+        clock_changes=True,
     ),
     "text": Variant(
-        "text", walk_sd=0.1, subtract_output=True, censor_at_discharge=True, potassium=False
+        "text",
+        priors=Priors(walk_sd=0.1),
+        subtract_output=True,
+        censor_at_discharge=True,
+        potassium=False,
     ),
     "corrected": Variant("corrected"),
+    "neutral": Variant("neutral", priors=NEUTRAL_PRIORS),
 }

@@ -30,6 +30,7 @@ def options(method: str, settings: Settings) -> dict[str, Any]:
         "warmup": 400,
         "seed": settings.seed,
         "workers": settings.workers,
+        **settings.lengths,
     }
 
 
@@ -69,9 +70,14 @@ def by_conflict(settings: Settings) -> pd.DataFrame:
 
 def run(settings: Settings | None = None, only: Collection[str] | None = None) -> Run:
     settings = settings or Settings()
-    problem, key = gaussian.simulate(LENGTH), (settings.seed, settings.quick)
+    problem, key = gaussian.simulate(LENGTH), (settings.seed, settings.quick, settings.lengths)
     result = Run(
-        "long-chain", None, settings.seed, True, options={"quick": settings.quick}, notes=[NOTE]
+        "long-chain",
+        None,
+        settings.seed,
+        True,
+        options={"quick": settings.quick, **settings.lengths},
+        notes=[NOTE],
     )
     for method in results.chosen("the posterior", only, METHODS):
         compute = partial(

@@ -5,6 +5,7 @@
 
 from .data import OwlData
 from .models import integrated, population_paths, submodels
+from .priors import Priors
 from .sources import load
 from .study import POSTERIORS, gaps_from_joint_model, run
 from .variants import VARIANTS, Variant
@@ -13,6 +14,7 @@ __all__ = [
     "POSTERIORS",
     "VARIANTS",
     "OwlData",
+    "Priors",
     "Variant",
     "gaps_from_joint_model",
     "integrated",

@@ -1,6 +1,6 @@
 """The three owl submodels, and the integrated population model that joins them by hand."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,34 +12,33 @@ from melding.toolkit import Array
 
 from . import count_table, counts, recapture
 from .data import OwlData
+from .priors import PAPERS_PRIORS, Priors
 from .recapture import expit
 from .variants import FIRST_YEAR_BOUND, Variant
 
-PRIOR_SD, LIMIT, MOST_CHICKS = 2.0, 10.0, 10.0
-ALPHA, RHO = melding.Real(lower=-LIMIT, upper=LIMIT), melding.Real(lower=0, upper=MOST_CHICKS)
-ALPHA_PRIOR = stats.truncnorm(-LIMIT / PRIOR_SD, LIMIT / PRIOR_SD, scale=PRIOR_SD)
 PATHS = 2000
-_LOG_PEAK = float(ALPHA_PRIOR.logpdf(0))
 
 
 @njit(cache=True)
-def _log_prior(alpha: float) -> float:
-    return _LOG_PEAK - (alpha / PRIOR_SD) ** 2 / 2
+def _log_prior(alpha: float, sd: float) -> float:
+    return -((alpha / sd) ** 2) / 2
 
 
 @njit
-def survival_prior(alpha_0: float, alpha_2: float) -> float:
-    return _log_prior(alpha_0) + _log_prior(alpha_2)
+def survival_prior(alpha_0: float, alpha_2: float, survival_sd: float, log_peak: float) -> float:
+    """`log_peak` is the truncated normal's log density at zero, which normalises it."""
+    return 2 * log_peak + _log_prior(alpha_0, survival_sd) + _log_prior(alpha_2, survival_sd)
 
 
 @njit
-def fecundity_prior(rho: float) -> float:
-    return -np.log(MOST_CHICKS)
+def fecundity_prior(rho: float, most_chicks: float) -> float:
+    return -np.log(most_chicks)
 
 
 @njit
-def link_prior(alpha_0: float, alpha_2: float, rho: float) -> float:
-    return survival_prior(alpha_0, alpha_2) + fecundity_prior(rho)
+def link_prior(alpha_0: float, alpha_2: float, rho: float, survival_sd: float) -> float:
+    """Up to a constant, since only a log pool asks for both links at once."""
+    return survival_prior(alpha_0, alpha_2, survival_sd, 0.0)
 
 
 @njit
@@ -51,12 +50,15 @@ def recapture_density(
     alpha_5: Array,
     totals: Array,
     powers: Array,
+    survival_sd: float,
+    recapture_sd: float,
 ) -> float:
     total = recapture.log_likelihood(alpha_0, alpha_1, alpha_2, alpha_4, alpha_5, totals, powers)
-    total += _log_prior(alpha_0) + _log_prior(alpha_1) + _log_prior(alpha_2) + _log_prior(alpha_4)
+    for alpha in (alpha_0, alpha_1, alpha_2):
+        total += _log_prior(alpha, survival_sd)
     for alpha in alpha_5:
-        total -= (alpha / PRIOR_SD) ** 2 / 2
-    return total
+        total += _log_prior(alpha, recapture_sd)
+    return total + _log_prior(alpha_4, recapture_sd)
 
 
 @njit
@@ -68,12 +70,15 @@ def recapture_gradient(
     alpha_5: Array,
     totals: Array,
     powers: Array,
+    survival_sd: float,
+    recapture_sd: float,
 ) -> Array:
     out = recapture.gradient(alpha_0, alpha_1, alpha_2, alpha_4, alpha_5, totals, powers)
-    for i, alpha in enumerate((alpha_0, alpha_1, alpha_2, alpha_4)):
-        out[i] -= alpha / PRIOR_SD**2
+    for i, alpha in enumerate((alpha_0, alpha_1, alpha_2)):
+        out[i] -= alpha / survival_sd**2
+    out[3] -= alpha_4 / recapture_sd**2
     for t in range(len(alpha_5)):
-        out[4 + t] -= alpha_5[t] / PRIOR_SD**2
+        out[4 + t] -= alpha_5[t] / recapture_sd**2
     return out
 
 
@@ -110,10 +115,16 @@ def count_density(
     windows: Array,
     series: Array,
     trend: Array,
+    survival_sd: float,
+    immigration_sd: float,
 ) -> float:
     survival, arrivals = vital_rates(alpha_0, alpha_2, rho, alpha_6)
     likelihood = _count_likelihood(survival, arrivals, start, observed, windows, series, trend)
-    return survival_prior(alpha_0, alpha_2) + _log_prior(alpha_6) + likelihood
+    return (
+        link_prior(alpha_0, alpha_2, rho, survival_sd)
+        + _log_prior(alpha_6, immigration_sd)
+        + likelihood
+    )
 
 
 @njit
@@ -133,13 +144,16 @@ def _straightened_density(
     windows: Array,
     series: Array,
     trend: Array,
+    survival_sd: float,
+    immigration_sd: float,
+    limit: float,
 ) -> float:
     alpha_6 = _immigration(alpha_0, alpha_2, rho, excess, trend)
-    if not abs(alpha_6) < LIMIT:
+    if not abs(alpha_6) < limit:
         return -np.inf
     scaled = np.exp(alpha_6) / trend[1]
     log_jacobian = np.log(-np.expm1(-scaled) / scaled)
-    data = start, observed, windows, series, trend
+    data = start, observed, windows, series, trend, survival_sd, immigration_sd
     return count_density(alpha_0, alpha_2, rho, alpha_6, *data) + log_jacobian
 
 
@@ -164,14 +178,18 @@ def integrated_density(
     windows: Array,
     females: float,
     chicks: float,
+    survival_sd: float,
+    recapture_sd: float,
+    immigration_sd: float,
 ) -> float:
     # The recursion itself, not its table, so that this model checks the table too.
+    alphas = alpha_0, alpha_1, alpha_2, alpha_4, alpha_5
     survival, arrivals = vital_rates(alpha_0, alpha_2, rho, alpha_6)
     return (
-        recapture_density(alpha_0, alpha_1, alpha_2, alpha_4, alpha_5, totals, powers)
+        recapture_density(*alphas, totals, powers, survival_sd, recapture_sd)
         + counts.log_likelihood(survival, arrivals, start, observed, windows)
         + fecundity_density(rho, females, chicks)
-        + _log_prior(alpha_6)
+        + _log_prior(alpha_6, immigration_sd)
     )
 
 
@@ -193,6 +211,9 @@ def integrated_gradient(
     trend: Array,
     females: float,
     chicks: float,
+    survival_sd: float,
+    recapture_sd: float,
+    immigration_sd: float,
 ) -> Array:
     # The counts depend on two rates only, so differences are cheap. Their small error costs HMC
     # a little acceptance and no accuracy.
@@ -204,48 +225,77 @@ def integrated_gradient(
     higher = _count_likelihood(survival, arrivals + step, *data)
     by_adult_logit, by_arrivals = (centre - lower) / step * (1 - survival), (higher - centre) / step
     out = np.empty(len(alpha_5) + 6)
-    by_alphas = recapture_gradient(alpha_0, alpha_1, alpha_2, alpha_4, alpha_5, totals, powers)
+    alphas = alpha_0, alpha_1, alpha_2, alpha_4, alpha_5
+    by_alphas = recapture_gradient(*alphas, totals, powers, survival_sd, recapture_sd)
     for i in range(len(by_alphas)):  # Assigning a slice would cost numba seconds to compile.
         out[i] = by_alphas[i]
     out[0] += by_adult_logit + by_arrivals * rho / 2 * juvenile * (1 - juvenile)
     out[2] += by_adult_logit
     out[-2] = by_arrivals * juvenile / 2 + chicks / rho - females
-    out[-1] = by_arrivals * np.exp(alpha_6) - alpha_6 / PRIOR_SD**2
+    out[-1] = by_arrivals * np.exp(alpha_6) - alpha_6 / immigration_sd**2
     return out
 
 
 def submodels(
-    data: OwlData, variant: Variant, first_year_bound: int = FIRST_YEAR_BOUND
+    data: OwlData,
+    variant: Variant,
+    first_year_bound: int = FIRST_YEAR_BOUND,
+    priors: Priors = PAPERS_PRIORS,
 ) -> tuple[melding.Submodel, melding.Submodel, melding.Submodel]:
     """Capture-recapture, counts and fecundity, in the order of their chain."""
     powers = variant.survival_powers()
     prior = counts.first_year_prior(data.counts[0], variant.first_year, first_year_bound)
     space = counts.state_space(data.counts, prior)
-    alphas: dict[str, Any] = dict.fromkeys(["alpha_0", "alpha_1", "alpha_2", "alpha_4"], ALPHA)
+    limit, sd = priors.limit, priors.survival_sd
+    alpha, rho = (
+        melding.Real(lower=-limit, upper=limit),
+        melding.Real(lower=0, upper=priors.most_chicks),
+    )
+    alphas: dict[str, Any] = dict.fromkeys(["alpha_0", "alpha_1", "alpha_2", "alpha_4"], alpha)
+    peak = stats.truncnorm.logpdf(0, -limit / sd, limit / sd, scale=sd)
+    survival, chicks = (
+        {"survival_sd": float(sd), "log_peak": float(peak)},
+        {"most_chicks": float(priors.most_chicks)},
+    )
     return (
         melding.Submodel(
             "recapture",
-            alphas | {"alpha_5": melding.Real(data.years - 1, lower=-LIMIT, upper=LIMIT)},
+            alphas | {"alpha_5": melding.Real(data.years - 1, lower=-limit, upper=limit)},
             recapture_density,
             gradient=recapture_gradient,
-            data={"totals": recapture.totals(data.recaptures, powers), "powers": powers},
+            data={
+                "totals": recapture.totals(data.recaptures, powers),
+                "powers": powers,
+                "recapture_sd": float(priors.recapture_sd),
+            }
+            | survival,
             prior_marginal=survival_prior,
         ),
         melding.Submodel(
             "counts",
-            {"alpha_0": ALPHA, "alpha_2": ALPHA, "rho": RHO, "alpha_6": ALPHA},
+            {"alpha_0": alpha, "alpha_2": alpha, "rho": rho, "alpha_6": alpha},
             count_density,
-            data=space | count_table.tabulate(data.counts, space),
+            data=space
+            | count_table.tabulate(data.counts, space)
+            | survival
+            | chicks
+            | {"immigration_sd": float(priors.immigration_sd)},
             prior_marginal=[link_prior, survival_prior, fecundity_prior],
         ),
         melding.Submodel(
             "fecundity",
-            {"rho": RHO},
+            {"rho": rho},
             fecundity_density,
-            data={"females": float(data.females.sum()), "chicks": float(data.chicks.sum())},
+            data={"females": float(data.females.sum()), "chicks": float(data.chicks.sum())}
+            | chicks,
             prior_marginal=fecundity_prior,
         ),
     )
+
+
+def _without_marginals(data: Mapping[str, Any]) -> dict[str, Any]:
+    """Leave out the constants that only the prior marginals read."""
+    return {name: value for name, value in data.items() if name not in ("log_peak", "most_chicks")}
 
 
 def straightened(count_model: melding.Submodel) -> melding.Submodel:
@@ -254,12 +304,15 @@ def straightened(count_model: melding.Submodel) -> melding.Submodel:
     The counts fix only the sum of the rates, which confines the original parameters to a thin
     curved sheet. This change of variables flattens it.
     """
+    supports = dict(count_model.parameters)
     return melding.Submodel(
         "counts",
-        {"alpha_0": ALPHA, "alpha_2": ALPHA, "rho": RHO, "excess": melding.Real()},
+        {name: supports[name] for name in ("alpha_0", "alpha_2", "rho")}
+        | {"excess": melding.Real()},
         _straightened_density,
         derived={"alpha_6": _immigration},
-        data=count_model.data,
+        data=_without_marginals(count_model.data)
+        | {"limit": float(np.max(supports["alpha_6"].upper))},
     )
 
 
@@ -270,7 +323,7 @@ def integrated(parts: Sequence[melding.Submodel]) -> melding.Submodel:
         {name: support for part in parts for name, support in part.parameters.items()},
         integrated_density,
         gradient=integrated_gradient,
-        data={name: value for part in parts for name, value in part.data.items()},
+        data=_without_marginals({k: v for part in parts for k, v in part.data.items()}),
     )
 
 

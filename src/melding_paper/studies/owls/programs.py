@@ -1,7 +1,9 @@
 """The owl submodels in whichever engine is asked for: Python, or the files in bugs/ and stan/."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, partial
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from melding_paper.studies import engine_choice
 
 from . import models
 from .data import OwlData
+from .priors import PAPERS_PRIORS, Priors
 from .variants import FIRST_YEAR_BOUND, Variant
 
 Model = melding.Submodel | Program
@@ -39,13 +42,14 @@ class Builder:
     variant: Variant
     first_year_bound: int = FIRST_YEAR_BOUND
     engine: str = "python"
+    priors: Priors = PAPERS_PRIORS
 
     def __post_init__(self) -> None:
         self.engines = engine_choice.assign(self.engine, PROGRAMS, PAPERS_ENGINES)
 
     @cached_property
     def python(self) -> tuple[melding.Submodel, melding.Submodel, melding.Submodel]:
-        return models.submodels(self.data, self.variant, self.first_year_bound)
+        return models.submodels(self.data, self.variant, self.first_year_bound, self.priors)
 
     def recapture(self) -> Model:
         if self.engines["recapture"] == "python":
@@ -55,7 +59,7 @@ class Builder:
             "recapture",
             self._recapture_data(),
             RECAPTURE,
-            prior_marginal=models.survival_prior,
+            prior_marginal=self._marginals(0),
         )
 
     def counts_alone(self) -> Model:
@@ -67,7 +71,7 @@ class Builder:
         """The count submodel as the middle of the chain."""
         if self.engines["middle"] == "python":
             return replace(self.python[1], thin=4)
-        marginal = self.python[1].prior_marginal
+        marginal = self._marginals(1)
         return self._bugs(
             "middle", "counts", self._count_data(), COUNTS, prior_marginal=marginal, thin=4
         )
@@ -79,9 +83,9 @@ class Builder:
         return Stan(
             "fecundity",
             path,
-            self._fecundity_data(),
+            self._fecundity_data() | {"most_chicks": self.priors.most_chicks},
             links=links,
-            prior_marginal=models.fecundity_prior,
+            prior_marginal=self._marginals(2),
         )
 
     def chain(self) -> melding.Chain:
@@ -99,8 +103,8 @@ class Builder:
         rho, precision = fecundity.draws("rho").mean(), 1 / fecundity.draws("rho").var(ddof=1)
         if self.variant.normal_prior == "counts":
             # The alphas' priors are normal and cancel. That of rho is uniform and does not.
-            prior = 12 / models.MOST_CHICKS**2
-            rho = (precision * rho - prior * models.MOST_CHICKS / 2) / (precision - prior)
+            prior = 12 / self.priors.most_chicks**2
+            rho = (precision * rho - prior * self.priors.most_chicks / 2) / (precision - prior)
             precision -= prior
         (first, both), (_, second) = pair.covariance
         variances = np.array([first, second - both**2 / first, 1 / precision])
@@ -123,9 +127,19 @@ class Builder:
         starts = {"alpha.0": -2.0, "alpha.2": 2.0, "alpha.6": -1.0}
         initial |= {node: value for node, value in starts.items() if node in links}
         name = "counts" if role in ("middle", "normal") else role
-        return engine(
-            name, ROOT / "bugs" / f"{file}.bug", data, links=links, initial=initial, **options
-        )
+        path = ROOT / "bugs" / f"{file}.bug"
+        priors = {key.replace("_", "."): value for key, value in asdict(self.priors).items()}
+        data = data | {key: value for key, value in priors.items() if key in path.read_text()}
+        return engine(name, path, data, links=links, initial=initial, **options)
+
+    def _marginals(self, position: int) -> list[Callable[..., float]]:
+        """Those of the Python submodel, with their constants filled in."""
+        model = self.python[position]
+        functions = model.prior_marginal if position == 1 else [model.prior_marginal]
+        return [
+            partial(f, **{k: v for k, v in model.data.items() if k in signature(f).parameters})
+            for f in functions
+        ]
 
     def _recapture_data(self) -> dict[str, Any]:
         occasions = np.arange(self.data.years - 1)

@@ -55,7 +55,8 @@ def _download(files: dict[str, str], folder: Path) -> str | None:
     pooch.get_logger().setLevel(logging.WARNING)
     for name, digest in files.items():
         try:
-            (folder / name).unlink(missing_ok=True)
+            if (folder / name).exists():  # It may be damaged, or it may be somebody's own.
+                (folder / name).rename(folder / f"{name}.{file_hash(folder / name)[:8]}.replaced")
             downloader = pooch.HTTPDownloader(timeout=15)
             pooch.retrieve(
                 f"{source}/{name}", f"sha256:{digest}", name, folder, downloader=downloader

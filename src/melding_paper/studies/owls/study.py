@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from melding_paper.studies import engine_choice
 
 from . import counts, programs
 from .data import OwlData
+from .priors import PAPERS_PRIORS, Priors
 from .sources import load
 from .variants import FIRST_YEAR_BOUND, VARIANTS, Variant
 
@@ -54,15 +56,22 @@ def run(
     first_year_bound: int = FIRST_YEAR_BOUND,
     method: str = "parallel",
     data: OwlData | None = None,
+    priors: Priors = PAPERS_PRIORS,
 ) -> Run:
     settings = settings or Settings()
     variant = results.named_variant(variant, VARIANTS)
     names = results.chosen("the posterior", only, POSTERIORS)
     data = data or load(settings)
     counts.first_year_prior(data.counts[0], variant.first_year, first_year_bound)  # Fail at once.
-    build = programs.Builder(data, variant, first_year_bound, engine)
+    build = programs.Builder(data, variant, first_year_bound, engine, priors)
     versions = engine_choice.versions([engine, *build.engines.values()])
-    options = {"quick": settings.quick, "first_year_bound": first_year_bound, "method": method}
+    options = {
+        "quick": settings.quick,
+        "first_year_bound": first_year_bound,
+        "method": method,
+        "priors": asdict(priors),
+        **settings.lengths,
+    }
     result = Run("owls", variant.name, settings.seed, data.simulated, data.hashes, options=options)
     result.notes, result.engine_versions = [data.origin], versions
     for name in names:
@@ -95,10 +104,9 @@ def _posterior(name: str, build: programs.Builder, method: str, settings: Settin
     sample: Callable[..., Posterior] = partial(
         results.sample,
         relabel=_label,
-        warmup=800,
         seed=settings.seed,
         workers=settings.workers,
-        **length,
+        **{"warmup": 800} | length | settings.lengths,
     )
     if model:
         return sample(melding.Chain(model), keep=programs.COUNTS if name == "count_only" else None)

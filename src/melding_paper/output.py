@@ -1,0 +1,178 @@
+"""Writing into a user's folder: nothing of theirs is lost, and patients' data stay private.
+
+A folder's ledger holds the hash of each file that we wrote there. Only such a file, unchanged
+since, may be replaced or removed.
+"""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+import melding
+from melding import MeldingError, toolkit
+
+from .cache import file_hash
+
+Content: TypeAlias = pd.DataFrame | Figure | melding.Fit | Path | dict[str, Any]
+LEDGER = ".melding-files.json"
+_BOOK_FILE = re.compile(
+    r"(_static|_sources|_images|_sphinx_design_static)/|(analyses|paper|docs|data-raw)/.*\.html$"
+    r"|(index|search|genindex|py-modindex)\.html$|(searchindex\.js|objects\.inv|\.buildinfo)$"
+)
+PRIVATE_NOTE = (
+    "These results describe patients. Only you can read them, and the cached results behind them. "
+    "Do not share or publish them."
+)
+
+
+class Output:
+    def __init__(self, folder: Path, private: bool = False) -> None:
+        self.folder, self.private = folder, private
+        self.hashes: dict[str, list[str]] = {}
+        if (folder / LEDGER).is_file():
+            try:
+                self.hashes = dict(json.loads((folder / LEDGER).read_text())["files"])
+            except (ValueError, KeyError, TypeError):
+                raise MeldingError(
+                    f"{folder / LEDGER}: expected our list of files; found another"
+                ) from None
+        # What the last release wrote is taken into the ledger, where there is none.
+        self.earlier = set() if self.hashes else _written_without_ledger(folder)
+
+    def ours(self) -> list[str]:
+        """The files here that we wrote, and that are unchanged."""
+        return sorted(
+            filter(self._is_ours, {*self.hashes, *self.earlier} & set(files_in(self.folder)))
+        )
+
+    def _is_ours(self, name: str) -> bool:
+        path = self.folder / name
+        if path.is_symlink() or not path.is_file():
+            return False
+        if name in self.hashes:
+            return file_hash(path) in self.hashes[name]
+        return name in self.earlier
+
+    def check(self, names: Collection[str]) -> None:
+        """Refuse, before anything is written, if these files cannot all be."""
+        present = [name for name in names if os.path.lexists(self.folder / name)]
+        if theirs := [name for name in present if not self._is_ours(name)]:
+            raise MeldingError(
+                f"{self.folder}: expected to write {toolkit.listed(theirs, 4)}; found what melding "
+                "did not write, or what has been changed since. Move it, or give another --out."
+            )
+        if self.private and (self.folder / ".git").exists():
+            raise MeldingError(
+                f"{self.folder}: expected a folder for patient data; found a repository"
+            )
+        if self.private and (tracked := tracked_by_git(self.folder) & set(names)):
+            raise MeldingError(
+                f"{self.folder}: expected a folder for patient data; found that git tracks "
+                f"{toolkit.listed(sorted(tracked), 4)}"
+            )
+
+    def write(self, files: Mapping[str, Content], remove: Collection[str] = ()) -> None:
+        """Each file appears whole, in order. Those to `remove` go first, the last of them first."""
+        self.check([*files, *remove])
+        self.folder.mkdir(0o700 if self.private else 0o777, parents=True, exist_ok=True)
+        if self.private:
+            _keep_out_of_git(self.folder)
+        ours = [name for name in {*files, *remove, *self.earlier} if self._is_ours(name)]
+        self.hashes |= {name: [file_hash(self.folder / name)] for name in ours}
+        self._record()
+        for name in reversed(list(remove)):
+            (self.folder / name).unlink(missing_ok=True)
+            self.hashes.pop(name, None)
+        for name, content in files.items():
+            with toolkit.replacing(self.folder / name, self.private) as scratch:
+                _save(content, scratch)
+                # Until it is in place, an interruption could leave either version.
+                self.hashes[name] = [file_hash(scratch), *self.hashes.get(name, ())][:2]
+                self._record()
+
+    def _record(self) -> None:
+        toolkit.write_text(
+            self.folder / LEDGER, json.dumps({"format": 1, "files": self.hashes}) + "\n"
+        )
+
+
+def _written_without_ledger(folder: Path) -> set[str]:
+    """Each command left one file that only it would write, and which implies the others."""
+
+    def holds(name: str, words: str) -> bool:
+        return (folder / name).is_file() and words in (folder / name).read_text(errors="replace")
+
+    names: list[str] = []
+    if holds("run.json", '"engines_by_posterior"'):
+        fits = [
+            path.name
+            for path in folder.glob("*.nc")
+            if b"melding_format" in path.read_bytes()[: 2**20]
+        ]
+        figures = [
+            path.name for path in folder.glob("*.png") if b"Description\0" in path.read_bytes()
+        ]
+        names += [
+            "run.json",
+            "summary.csv",
+            "pools.csv",
+            "exact.csv",
+            "by-length.csv",
+            "by-conflict.csv",
+            *fits,
+            *figures,
+        ]
+    if holds("audit.json", '"melding audit'):
+        names += ["audit.json", "audit-cohorts.csv", "audit-summary.csv"]
+    if holds("claims.csv", "claim,source,published,ours,tolerance,status"):
+        names += ["claims.csv", "claims-notes.csv"]
+    if holds("attrition.csv", "criterion,stays\nICU stays,"):
+        names += ["attrition.csv", "attrition.png"]
+        names += ["cohort.json", "pf.csv", "fluids.csv", "baseline.csv"] * holds(
+            "cohort.json", '"truth"'
+        )
+    if holds("paper/colophon.html", "Chained Markov melding, replicated"):
+        names += filter(_BOOK_FILE.match, files_in(folder))
+    return {name for name in names if (folder / name).is_file()}
+
+
+def _save(content: Content, path: Path) -> None:
+    if isinstance(content, pd.DataFrame):
+        content.to_csv(path, index=False, lineterminator="\n")
+    elif isinstance(content, Figure):
+        content.savefig(path, dpi=150, metadata={"Description": content.get_label()})
+    elif isinstance(content, melding.Fit):
+        content.to_netcdf(path, engine="h5netcdf")
+    elif isinstance(content, Path):
+        shutil.copyfile(content, path)
+    else:
+        path.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
+
+
+def files_in(folder: Path) -> list[str]:
+    return [path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()]
+
+
+def tracked_by_git(folder: Path) -> set[str]:
+    if not (folder.is_dir() and shutil.which("git")):
+        return set()
+    listing = subprocess.run(
+        ["git", "ls-files", "-z"], cwd=folder, capture_output=True, text=True, check=False
+    )
+    return set(filter(None, listing.stdout.split("\0")))
+
+
+def _keep_out_of_git(folder: Path) -> None:
+    """Make the folder ignore itself, wherever it is. Any rules that it has are kept."""
+    marker = folder / ".gitignore"
+    rules = marker.read_text() if marker.exists() else ""
+    if "*" not in rules.splitlines():
+        toolkit.write_text(marker, f"{rules}\n# Patient-level data: do not share.\n*\n".lstrip())

@@ -1,0 +1,121 @@
+"""The prior marginals that the log pool needs, fitted for each stay to draws from the priors.
+
+The survival submodel's marginal does not really factorise, since stays share its parameters.
+Treating it as a product, as the paper does, makes the log pool approximate.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numba import njit
+
+import melding
+from melding.mixed import BetaWithAtom, NormalWithAtom, beta_with_atom, normal_with_atom
+from melding.toolkit import Array, Values
+
+from . import fluids, hazard, spline, survival
+from .cohort import Stay
+from .variants import Variant
+
+PF_DRAWS, SURVIVAL_DRAWS = 50_000, 20_000
+
+
+# Every stay has the same prior on these, so one set of draws serves them all.
+@lru_cache(maxsize=1)
+def _coefficients(seed: int, curve_sd: float, walk_sd: float) -> Array:
+    return spline.draw_prior(PF_DRAWS, curve_sd, walk_sd, np.random.default_rng([seed, 0, 3]))
+
+
+@lru_cache(maxsize=1)
+def _survival_parameters(seed: int, size: int, priors: survival.SurvivalPriors) -> Values:
+    return survival.draw_prior(np.random.default_rng([seed, 0, 4]), SURVIVAL_DRAWS, 0, size, priors)
+
+
+@dataclass(frozen=True)
+class StayPriors:
+    """One stay's prior draws of its links, and the distributions fitted to them."""
+
+    stay: Stay
+    covariates: Array
+    priors: survival.SurvivalPriors
+    variant: Variant
+    seed: tuple[int, int]
+
+    def pf_draws(self) -> Values:
+        sds = self.variant.priors.curve_sd, self.variant.priors.walk_sd
+        return spline.Spline(self.stay).events(_coefficients(self.seed[0], *sds))
+
+    def survival_draws(self) -> tuple[Array, Array]:
+        """Rows of time, both slopes and the breakpoint, and whether each time is an event."""
+        rng, count = np.random.default_rng([*self.seed, 2]), SURVIVAL_DRAWS
+        own = _survival_parameters(self.seed[0], len(self.covariates), self.priors)
+        courses = fluids.draw_link_prior(count, self.stay, self.variant.priors, rng)
+        fixed = self.variant.fixed_uniform
+        totals = np.full(count, -np.log(fixed)) if fixed else rng.exponential(size=count)
+        linear = own["theta"] @ self.covariates
+        arguments = np.column_stack([totals, own["gamma"], linear, own["alpha"], courses])
+        times, end = hazard.times_at(arguments), self.stay.censor_time
+        return np.column_stack([np.minimum(times, end), courses]), times < end
+
+    def fit_pf(self, draws: Values) -> BetaWithAtom:
+        ends = self.stay.pf_times[0], self.stay.censor_time
+        return BetaWithAtom.fit(draws["time"], draws["event"], *ends)
+
+    def fit_survival(self, rows: Array, events: Array) -> tuple[BetaWithAtom, NormalWithAtom]:
+        """The marginal of the event time alone, and its joint with the fluid parameters."""
+        end, (first, last) = self.stay.censor_time, self.stay.fluid_times[[0, -1]]
+        support = melding.Real(4, lower=[0, 0, 0, first], upper=[end, np.inf, np.inf, last])
+        time_alone = BetaWithAtom.fit(rows[:, 0], events, 0, end)
+        return time_alone, NormalWithAtom.fit(rows, events, support)
+
+
+@dataclass(frozen=True)
+class Marginals:
+    """Each stay's fitted distributions."""
+
+    pf: list[BetaWithAtom]
+    survival_times: list[BetaWithAtom]
+    survival: list[NormalWithAtom]
+
+    @classmethod
+    def fit(cls, priors: Sequence[StayPriors]) -> "Marginals":
+        pairs = [prior.fit_survival(*prior.survival_draws()) for prior in priors]
+        pf = [prior.fit_pf(prior.pf_draws()) for prior in priors]
+        return cls(pf, [pair[0] for pair in pairs], [pair[1] for pair in pairs])
+
+
+def packed_betas(fits: Sequence[BetaWithAtom], variant: Variant) -> Array:
+    packed = np.array([fit.packed for fit in fits])
+    if variant.atom_divided:
+        packed[:, 0] -= np.log([fit.upper - fit.lower for fit in fits])
+    return packed
+
+
+@njit
+def time_marginal(unit: int, time: Array, event: Array, betas: Array) -> float:
+    return beta_with_atom(time[unit], event[unit], betas[unit])
+
+
+@njit
+def fluid_marginal(
+    unit: int, slope_before: Array, slope_after: Array, breakpoint: Array, link_priors: Array
+) -> float:
+    return fluids.link_log_prior(
+        slope_before[unit], slope_after[unit], breakpoint[unit], link_priors, unit
+    )
+
+
+@njit
+def joint_marginal(
+    unit: int,
+    time: Array,
+    event: Array,
+    slope_before: Array,
+    slope_after: Array,
+    breakpoint: Array,
+    normals: Array,
+) -> float:
+    x = np.array((time[unit], slope_before[unit], slope_after[unit], breakpoint[unit]))
+    return normal_with_atom(x, int(event[unit]), normals[unit])
