@@ -99,7 +99,7 @@ def _stage_one(work: str, model: melding.Submodel, names: list[str]) -> tuple[st
 
 
 def icu_pf() -> tuple[str, ...]:
-    return _stage_one("P/F", spline.submodel(_analysis().stays, 0.5), ["coefficients", "omega"])
+    return _stage_one("P/F", spline.submodel(_analysis().stays), ["coefficients", "omega"])
 
 
 def icu_fluids() -> tuple[str, ...]:
@@ -109,7 +109,7 @@ def icu_fluids() -> tuple[str, ...]:
 def icu_stage_two() -> tuple[str, ...]:
     analysis, stays = _analysis(), _analysis().stays
     first = {"seed": 2, "chains": REPEATS, "draws": 10_000}
-    events = draw_links(spline.submodel(stays, 0.5), EVENT_LINKS, **first)
+    events = draw_links(spline.submodel(stays), EVENT_LINKS, **first)
     courses = draw_links(fluids.submodel(stays), fluids.LINKS, **first)
     melds = Melds(stays, analysis.design, analysis.variant, events, courses, seed=1)
     size = {"names": survival.OWN, "chains": REPEATS, "draws": 10_000}

@@ -15,6 +15,7 @@ from melding.toolkit import cache_home
 from melding_paper.studies import icu
 from melding_paper.studies.icu import simulate
 from melding_paper.studies.icu.extract import simulated_cohort
+from melding_paper.studies.icu.study import MOST_STORED
 
 HEADER = ("Work", "Measured", "Target")
 ROWS = 30_000_000
@@ -43,13 +44,15 @@ def _command(*arguments: object) -> tuple[float, float]:
 def more_stays() -> tuple[str, ...]:
     _command("run", "icu", "--quick")  # Compile first.
     found = {}
-    for stays in (37, 370):
+    for stays in (200, 2000):
         with tempfile.TemporaryDirectory() as folder:
             simulated_cohort(icu.VARIANTS["corrected"], stays=stays).write(Path(folder))
-            found[stays] = _command("run", "icu", "--cohort", folder, "--workers", 2)
+            # The same draws for both, and as many as the larger cohort gets by default.
+            draws = ["--draws", MOST_STORED // 2000]
+            found[stays] = _command("run", "icu", "--cohort", folder, "--workers", 2, *draws)
     (few, _), (many, memory) = found.values()
     measured = f"{many:.0f} s against {few:.0f} s, or {many / few:.1f} times; {memory:.1f} GB"
-    return "`run icu`, 370 simulated stays against 37", measured, "12 times; 4 GB"
+    return "`run icu`, 2,000 simulated stays against 200", measured, "12 times; 4 GB"
 
 
 def two_workers() -> tuple[str, ...]:

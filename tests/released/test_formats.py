@@ -10,6 +10,7 @@ import xarray as xr
 import melding
 from melding_paper import results
 from melding_paper.review.audit import icu as audit
+from melding_paper.review.audit import recording
 from melding_paper.studies import icu
 
 FILES = Path(__file__).parent / "format-1"
@@ -42,8 +43,8 @@ def test_a_cohort_opens_with_its_label_and_its_truth():
 
 
 def test_an_audit_opens_and_gives_the_summary_that_was_stored_beside_it(monkeypatch):
-    monkeypatch.setattr(audit, "RECORDED", FILES / "audit")
-    cohorts, record = audit.recorded()
+    monkeypatch.setattr(recording, "RECORDED", FILES / "audit")
+    cohorts, record = recording.read("audit")
     stored = pd.read_csv(FILES / "audit" / "audit-summary.csv")
     pd.testing.assert_frame_equal(audit.summarise(cohorts)[stored.columns], stored, atol=2e-4)
     assert record["data"] == "simulated"

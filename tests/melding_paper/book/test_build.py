@@ -9,6 +9,7 @@ import pytest
 
 from melding_paper.book import build
 from melding_paper.compendium import ROOT
+from melding_paper.output import Output
 from melding_paper.settings import Settings
 from melding_paper.studies import engine_comparison
 
@@ -48,9 +49,11 @@ def no_engines(monkeypatch, tmp_path):
 @pytest.mark.slow
 @pytest.mark.xdist_group("book")
 def test_the_book_builds_whole_and_a_warning_fails_it(no_engines, tmp_path, monkeypatch):
-    settings = Settings(quick=True, workers=1)
+    settings, html = Settings(quick=True, workers=1), tmp_path / "out" / "html"
+    Output(html).write({"old-page.html": {}})
+    (html / "mine.txt").write_text("mine")
     assert build.build(tmp_path / "out", settings) == 0
-    html = tmp_path / "out" / "html"
+    assert (html / "mine.txt").read_text() == "mine" and not (html / "old-page.html").exists()
     pages = {path: Page(path) for path in html.rglob("*.html") if "_static" not in path.parts}
     assert html / "index.html" in pages and sum(len(page.images) for page in pages.values()) > 20
     for page in pages.values():

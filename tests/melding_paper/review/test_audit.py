@@ -1,8 +1,10 @@
-"""The audit of the ICU switches."""
+"""The three simulation studies of the ICU analysis."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
+from melding_paper.review.audit import doubt, prediction, recording
 from melding_paper.review.audit import icu as audit
 
 
@@ -26,7 +28,59 @@ def test_audit_summary_by_hand():
 
 
 def test_the_recorded_audit_covers_every_switch():
-    results, record = audit.recorded()
+    results, record = recording.read("audit")
     assert set(results.setting) == set(audit.settings_tried()) and len(set(results.setting)) == 15
     assert results.groupby(["alpha", "setting", "fit"]).size().min() >= 200
     assert record["data"] == "simulated"
+
+
+def test_doubt_summary_by_hand():
+    case = {"scenario": "clear", "variant": "neutral", "alpha": 0.3, "in_doubt": 0, "time_sd": 0}
+    rows = [
+        case | {"cohort": n, "fit": fit, "mean": mean, "lower": mean - 0.2, "upper": mean + 0.2}
+        for fit, means in (("poe", [0.2, 0.0]), ("fixed_both", [0.3, 0.2]))
+        for n, mean in enumerate(means)
+    ]
+    poe = doubt.summarise(pd.DataFrame(rows)).set_index("fit").loc["poe"]
+    found = poe[["bias", "rmse", "coverage", "gain"]].tolist()
+    assert found == pytest.approx([-0.2, 0.05**0.5, 0.5, -0.045])
+
+
+def test_the_recorded_doubt_study_is_whole_and_its_doubt_grows():
+    summary = doubt.summarise(recording.read("doubt")[0])
+    melded = summary.query("fit == 'poe' and variant == 'neutral'")
+    assert len(melded) == len(doubt.SCENARIOS) * 3 and summary.cohorts.min() >= 200
+    spread = melded.groupby("scenario").time_sd.mean()
+    assert spread["clear"] < spread["half linger"] < spread["all linger"]
+
+
+def test_the_regression_finds_a_known_rule_and_none_in_noise():
+    rng, paper = np.random.default_rng(1), prediction.papers_numbers()
+    results = pd.DataFrame(rng.normal(size=(3000, len(paper))), columns=paper.index)
+    results["role"] = np.where(np.arange(3000) % 3, "fitted", "held out")
+    results["corrected"] = 0.4 + results.melded_alpha + rng.normal(0, 0.1, 3000)
+    results["neutral"] = rng.normal(size=3000)
+    found = prediction.summarise(results).set_index("variant")
+    assert found.prediction["corrected"] == pytest.approx(0.4 + paper.melded_alpha, abs=0.06)
+    assert found.coverage.tolist() == pytest.approx([0.95, 0.95], abs=0.03)
+    assert found.explained["neutral"] < 0.02 and found.explained["corrected"] > 0.98
+    # Cohorts that are held out play no part in the fit.
+    results.loc[results.role == "held out", "corrected"] += 5
+    assert prediction.summarise(results).prediction[0] == found.prediction["corrected"]
+
+
+def test_the_tuned_scenario_resembles_the_papers_cohort():
+    numbers = prediction.resemblance(recording.read("prediction")[0])
+    assert ((numbers.paper - numbers["mean"]).abs() < 1.5 * numbers.sd).all()
+
+
+@pytest.mark.slow
+def test_the_recorded_cohorts_are_what_the_code_gives():
+    keys = ["scenario", "variant", "alpha", "cohort", "fit"]
+    both = doubt.one_cohort(0.3, 0, 1).merge(recording.read("doubt")[0], on=keys)
+    errors = (both.upper_x - both.lower_x) / 3.92 * np.sqrt(1 / both.ess_x + 1 / both.ess_y)
+    assert len(both) == 13 and ((both.mean_x - both.mean_y).abs() < 5 * errors).all()
+    now, then = prediction.one_cohort(1, 1).iloc[0], recording.read("prediction")[0].iloc[1]
+    assert now[["neutral", "corrected"]].tolist() == pytest.approx(
+        then[["neutral", "corrected"]].tolist(), abs=0.05
+    )

@@ -34,9 +34,9 @@ def test_simulated_data_reproduce_no_claim_about_real_data(no_data, tmp_path, ca
         "tolerance",
         "status",
     ]
-    assert set(ledger[ledger.source.str.match("Figure (5|7|8|10)|Section [45]")].status) == {
-        "not checked"
-    }
+    needs_data = ledger.source.str.match(r"Figure (5|7|10)|Section (4|5\.6)")
+    assert set(ledger[needs_data].status) == {"not checked"}
+    assert "none" not in set(ledger.tolerance) and len(ledger) < 50
     unchecked = (ledger.status == "not checked").sum()
     assert capsys.readouterr().out.splitlines()[-1].endswith(f"0 failed, {unchecked} not checked.")
 
@@ -44,11 +44,13 @@ def test_simulated_data_reproduce_no_claim_about_real_data(no_data, tmp_path, ca
 @pytest.mark.slow
 def test_verify_passes_on_the_real_owls_and_fails_on_altered_ones(real_owls, tmp_path):
     status, ledger = verify(tmp_path)
-    assert status == 0 and (ledger.status == "reproduced").sum() > 168
+    values = pd.read_csv(tmp_path / "claims-values.csv").query("source == 'Figure 5'")
+    assert status == 0 and (ledger.source == "Figure 5").sum() == 1
+    assert len(values) == 168 and "failed" not in set(values.status)
     data = owl_data.read(real_owls)
     owl_data.write(replace(data, chicks=data.chicks + 2), tmp_path / "owls")
     status, ledger = verify(tmp_path, "--data", str(tmp_path))
-    assert status == 1 and set(ledger[ledger.claim.str.match("ipm: .* rho")].status) == {"failed"}
+    assert status == 1 and set(ledger[ledger.source == "Figure 5"].status) == {"failed"}
 
 
 def test_a_broken_sampler_fails_verify(no_data, monkeypatch, tmp_path):
@@ -69,7 +71,23 @@ def test_a_difference_is_known_only_if_it_is_the_explained_one():
     assert {c.status for c in method._elicited_priors()} == {"reproduced", "differs"}
 
 
+def test_a_figure_is_one_claim_that_any_of_its_values_can_fail():
+    figure, value = claims.Claim("x", "y", "words"), claims.Claim("x", "y", 1.0, 0.1)
+    good, bad, unsure = value.measure(1.0), value.measure(2.0), value.measure(1.15, noise=0.05)
+    found = [
+        figure.of(values).status for values in ([good], [good, bad, unsure], [good, unsure], [])
+    ]
+    assert found == ["reproduced", "failed", "not checked", "failed"]
+
+
+def test_the_drawn_priors_are_checked_without_data(monkeypatch):
+    assert [c.status for c in method._drawn_priors()] == ["reproduced", "reproduced", "differs"]
+    monkeypatch.setattr(method, "AUTHORS_PRIORS", icu.VARIANTS["neutral"].priors)
+    assert [c.status for c in method._drawn_priors()][:2] == ["failed", "failed"]
+
+
 @pytest.mark.slow
+@pytest.mark.xdist_group("book")
 def test_the_icu_claims_are_computed_for_a_cohort_that_looks_like_full_mimic():
     cohort = simulated_cohort(icu.VARIANTS["published"])
     cohort.attrition.loc[0, "stays"] = FULL_STAYS
@@ -79,4 +97,10 @@ def test_the_icu_claims_are_computed_for_a_cohort_that_looks_like_full_mimic():
     found = {c.claim: c for c in icu_claims.claims(settings, replace(cohort, simulated=False))}
     assert len(found) == len(icu_claims.CLAIMS) + len(icu_claims.BY_EYE)
     assert found["Stays in the cohort."].status == "reproduced"
-    assert found[icu_claims.CLAIMS["psi poe"].claim].status == "failed"
+    assert found[icu_claims.CLAIMS["psi"].claim].status == "failed"
+
+    fewer = replace(cohort, simulated=False).only(cohort.baseline.icustay_id[1:])
+    found = {c.claim: c for c in icu_claims.claims(settings, fewer)}
+    shift = found[icu_claims.CLAIMS["shift"].claim]
+    assert found["Stays in the cohort."].status == "failed"
+    assert shift.status == "not checked" and "36 stays" in shift.note and abs(shift.ours) < 1

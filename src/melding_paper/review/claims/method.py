@@ -42,10 +42,10 @@ def _pools() -> Iterator[Claim]:
     )
     yield claim.measure(pooling.closed_form_error())
     claim = Claim(
-        "The log pool loses correlation as the ends gain weight.",
+        "The middle weight sets the log pool's correlation (as that weight falls to zero).",
         POOLING_FIGURE,
-        "decreasing",
-        "strictly",
+        "controls it",
+        "falls at every step",
     )
     yield claim.judge(
         ", ".join(f"{value:.2f}" for value in log.correlation),

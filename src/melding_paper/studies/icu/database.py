@@ -50,6 +50,7 @@ COLUMNS = {
     "d_items": {"itemid": _ID, "label": _TEXT},
 }
 SUFFIXES = (".parquet", ".csv", ".csv.gz")
+_SIGNS_OF_MIMIC_IV = ("icu/icustays.*", "*/icu/icustays.*", "inputevents.*", "../icu/icustays.*")
 _HAS_MIMIC_IV = "SELECT 1 FROM pg_namespace WHERE nspname IN ('mimiciv_icu', 'mimic_icu')"
 MEMORY_LIMIT = "1GB"  # DuckDB spills to disk beyond this.
 
@@ -82,11 +83,11 @@ def table_files(folder: Path) -> dict[str, Path]:
     if not folder.is_dir():
         raise MeldingError(f"{folder}: expected a folder of MIMIC-III tables; found no such folder")
     present = {path.name.lower(): path for path in sorted(folder.iterdir())}
-    if {"hosp", "icu"} <= present.keys() or any(f"inputevents{end}" in present for end in SUFFIXES):
-        raise _mimic_iv(folder)
     files = {}
     for table in COLUMNS:
         matches = [present[table + suffix] for suffix in SUFFIXES if table + suffix in present]
+        if not matches and any(any(folder.glob(sign)) for sign in _SIGNS_OF_MIMIC_IV):
+            raise _mimic_iv(folder)
         if not matches:
             raise MeldingError(
                 f"{folder}: expected the table {table.upper()} as .csv, .csv.gz or .parquet; "

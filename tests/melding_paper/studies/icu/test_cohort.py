@@ -158,10 +158,18 @@ def test_the_demo_on_postgres(mimic_demo):
         f"postgresql://me:{PASSWORD}%zz@127.0.0.1:1/db",
         f"postgresql://me:x@{PASSWORD}@127.0.0.1:1/db",
         f"mysql://me:{PASSWORD}@127.0.0.1:1/db",
+        f"postgresql:/me:{PASSWORD}@127.0.0.1:1/db",
+        f"postgresql//me:{PASSWORD}@127.0.0.1:1/db",
+        f"me:{PASSWORD}@127.0.0.1:1/db",
+        f"host=127.0.0.1 port=1 password={PASSWORD}",
+        f"postgresql://127.0.0.1:1/db?pasword={PASSWORD}",
     ],
 )
 def test_no_password_is_shown_when_an_address_fails(address, tmp_path, capsys):
     assert main(["cohort", "--mimic", address, "--out", str(tmp_path)]) == 2
+    assert main(["cohort", "--data", address, "--mimic", address, "--out", str(tmp_path)]) == 2
+    with pytest.raises(SystemExit):
+        main(["cohort", "--mimc", address])
     assert PASSWORD not in "".join(capsys.readouterr())
 
 

@@ -22,6 +22,10 @@ def stays():
     return simulated_cohort(CORRECTED, stays=4).stays(CORRECTED)
 
 
+def fluid_spans(stays):
+    return np.array([stay.fluid_times[[0, -1]] for stay in stays])
+
+
 def rate(t, gamma, linear, alpha, before, after, breakpoint):
     return (
         gamma * t ** (gamma - 1) * np.exp(linear + alpha * np.where(t < breakpoint, before, after))
@@ -41,7 +45,7 @@ def test_survival_function_against_quadrature_and_its_inverse(time):
 def test_event_times_are_scipys_first_roots(stays):
     stay = replace(stays[0], pf_times=stays[0].pf_times - 0.2)  # Some values precede admission.
     curve = spline.Spline(stay)
-    coefficients = spline.draw_prior(2000, 0.5, np.random.default_rng(1))
+    coefficients = spline.draw_prior(2000, 1.0, 0.5, np.random.default_rng(1))
     found = curve.events(coefficients)
     for row, time, event in zip(coefficients, found["time"], found["event"], strict=True):
         pieces = interpolate.PPoly.from_spline((curve.basis.t, row[0] + np.append(0, row[1:]), 3))
@@ -69,7 +73,7 @@ def importance_sample(log_density, draws, count=200_000):
 
 
 def test_spline_gibbs_sampler_against_importance_sampling(stays):
-    fit = sample(spline.submodel(stays[:1], 0.5), draws=1000)
+    fit = sample(spline.submodel(stays[:1]), draws=1000)
     ours = np.dstack([fit["posterior"]["coefficients"][:, :, 0], np.log(fit["posterior"]["omega"])])
     curve = spline.Spline(stays[0])
 
@@ -166,7 +170,7 @@ def melds(stays):
     ends = np.array([stay.censor_time for stay in stays[:2]])
     event = rng.random((count, 2)) < 0.6
     time = np.where(event, ends * rng.uniform(0.15, 0.9, (count, 2)), ends)
-    spans = survival.fluid_spans(stays[:2])
+    spans = fluid_spans(stays[:2])
     courses = [
         *rng.gamma(6, 0.5, (2, count, 2)),
         spans[:, 0] + np.ptp(spans, axis=1) * rng.uniform(0.2, 0.8, (count, 2)),
@@ -183,7 +187,7 @@ def joint_answers(melds, name):
     rng, count = np.random.default_rng(2), 600_000
     theta = np.column_stack(
         [
-            rng.normal(melds.centre, 0.5, count),
+            rng.normal(melds.priors.centre, 0.5, count),
             stats.skewnorm.rvs(-1, 0, 0.5, count, random_state=rng),
         ]
     )
@@ -191,6 +195,11 @@ def joint_answers(melds, name):
         rng.gamma(9.05, 1 / 8.72, count),
         stats.skewnorm.rvs(-2, 0, 0.5, count, random_state=rng),
     )
+    if melds.variant.name == "neutral":
+        intake = np.mean([melds.courses["slope_before"], melds.courses["slope_after"]])
+        alpha = rng.normal(0, 0.5, count)
+        theta = rng.normal([melds.priors.centre, 0], [1, 0.2], (count, 2))
+        theta[:, 0] -= alpha * intake
     logs, links = np.zeros(count), {}
     for i, stay in enumerate(melds.stays):
         t, d = (
@@ -224,9 +233,9 @@ def joint_answers(melds, name):
                     np.log(f.weight) + stats.beta.logpdf(t, f.a, f.b, f.lower, f.upper - f.lower),
                     np.log1p(-f.weight),
                 )
-                for f in (melds.marginals.pf[i], melds.marginals.survival_times[i])
+                for f in (melds.fitted.pf[i], melds.fitted.survival_times[i])
             )
-            fit, inside = melds.marginals.survival[i], np.where(d, t, end / 2)
+            fit, inside = melds.fitted.survival[i], np.where(d, t, end / 2)
             z = np.column_stack(
                 [
                     special.logit(inside / end),
@@ -264,9 +273,7 @@ def joint_answers(melds, name):
 def staged(melds, name):
     fit = sample(*melds.chain(name), draws=4000)
     draws = {key: values.values for key, values in fit["posterior"].items()}
-    draws["off_centre"] = (
-        draws["breakpoint"] - survival.fluid_spans(melds.stays).mean(axis=1)
-    ) ** 2
+    draws["off_centre"] = (draws["breakpoint"] - fluid_spans(melds.stays).mean(axis=1)) ** 2
     return {
         key: values if key in survival.OWN else values[..., -1] for key, values in draws.items()
     }
@@ -294,18 +301,27 @@ def test_each_slip_misses_the_joint_posterior(melds, slip):
         assert not agrees(staged(slipped, "poe"), joint_answers(melds, "poe"))
 
 
-def test_survival_gradient(melds):
-    model = survival.submodel(melds.stays, melds.design, melds.centre, CORRECTED)
+def test_the_neutral_priors_give_the_posterior_that_they_describe(melds):
+    neutral = replace(melds, variant=icu.VARIANTS["neutral"])
+    answers = joint_answers(neutral, "poe")
+    assert agrees(staged(neutral, "poe"), answers)
+    assert not agrees(staged(melds, "poe"), answers)
+
+
+@pytest.mark.parametrize("variant", ["corrected", "neutral"])
+def test_survival_gradient(melds, variant):
+    melds = replace(melds, variant=icu.VARIANTS[variant])
+    model = survival.submodel(melds.stays, melds.design, melds.priors, melds.variant)
     for row in range(10):
         links = [draws[row] for draws in (melds.events | melds.courses).values()]
 
         def value(x, links=links):
             return survival.log_density(
-                *links, x[:2], *x[2:], melds.design, model.data["spans"], melds.centre
+                *links, x[:2], *x[2:], melds.design, model.data["link_priors"], model.data["priors"]
             )
 
         x = np.array([-1, 0.3, 0.9, -0.2])
-        found = survival.gradient(*links, x[:2], *x[2:], melds.design, melds.centre)
+        found = survival.gradient(*links, x[:2], *x[2:], melds.design, model.data["priors"])
         np.testing.assert_allclose(found, optimize.approx_fprime(x, value, 1e-7), atol=1e-4)
 
 
@@ -318,7 +334,7 @@ def test_alpha_is_recovered_from_300_simulated_stays(alpha):
     design = np.column_stack([np.ones(len(stays)), cohort.covariates(CORRECTED)[0]])
     links = []
     for model, names in (
-        (spline.submodel(stays, 0.5), ["time", "event"]),
+        (spline.submodel(stays), ["time", "event"]),
         (fluids.submodel(stays), fluids.LINKS),
     ):
         fit = sample(model, keep=names, **size)

@@ -108,7 +108,7 @@ def test_counts_alone_match_importance_sampling_from_the_prior():
     data = replace(DATA, counts=DATA.counts[:8])
     prior = counts.first_year_prior(data.counts[0], (2, 0), 50)
     space, rng = counts.state_space(data.counts, prior), np.random.default_rng(1)
-    a0, a2, a6 = models.ALPHA_PRIOR.rvs((3, 200_000), random_state=rng)
+    a0, a2, a6 = stats.truncnorm(-5, 5, scale=2).rvs((3, 200_000), random_state=rng)
     rho = rng.uniform(0, 10, len(a0))
     rates = np.column_stack([expit(a0 + a2), rho / 2 * expit(a0) + np.exp(a6)])
     logs = np.array(
