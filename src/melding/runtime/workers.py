@@ -66,7 +66,8 @@ def run_tasks(
         raise
     finally:
         for future in sent:
-            future.cancel()
+            if future.cancel():  # A restart makes loky fail it too, which would raise.
+                future.set_exception = lambda exception: None  # type: ignore[method-assign]
 
 
 def _executor(workers: Workers) -> Executor:

@@ -7,14 +7,14 @@ from pathlib import Path
 
 from melding_paper import cache, published
 from melding_paper.review import claims
-from melding_paper.review.audit import icu as audit
 from melding_paper.review.audit import owls as owl_audit
-from melding_paper.review.audit import recording
 from melding_paper.settings import Settings
-from melding_paper.studies import icu, owls
+from melding_paper.studies import owls
 from melding_paper.studies.engine_comparison import installed
+from melding_paper.studies.icu import shown
 from melding_paper.studies.long_chain import study as long_chain
 
+from .audit_facts import audit_facts
 from .display import notice_html
 
 
@@ -42,37 +42,6 @@ def _owls(settings: Settings) -> dict[str, str]:
     return facts
 
 
-def audit_facts() -> dict[str, str]:
-    """Named as column_setting_fit_0 for a true alpha of 0, and ending in 3 for one of -0.3."""
-    results, record = recording.read("audit")
-    facts = {"audit_cohorts": str(results.cohort.nunique()), "audit_command": record["command"]}
-    for _, row in audit.summarise(results).iterrows():
-        case = f"{row.setting}_{row.fit}_{abs(10 * row.alpha):.0f}"
-        facts[f"coverage_{case}"] = f"{row.coverage:.0%} (± {100 * row.coverage_mcse:.1f})"
-        facts[f"rmse_{case}"] = f"{row.mse**0.5:.3f}"
-        for column, digits in (("bias", 3), ("shift", 3), ("gap", 3), ("width", 3), ("gain", 4)):
-            facts[f"{column}_{case}"] = (
-                f"{row[column]:.{digits}f} (± {row[f'{column}_mcse']:.{digits}f})"
-            )
-    means = published.table("icu-psi2").query("parameter == 'alpha'").set_index("posterior")["mean"]
-    papers_gap = means["poe"] - means["fixed_both"]
-    paired = results.query("setting == 'published'").pivot(
-        index=["alpha", "cohort"], columns="fit", values="mean"
-    )
-    gaps = paired.poe - paired.fixed_both
-    facts |= {
-        "paper_melded": f"{means['poe']:.2f}",
-        "paper_plugged": f"{means['fixed_both']:.2f}",
-        "paper_gap": f"{papers_gap:.2f}",
-    }
-    facts["gaps_as_large"] = f"{(gaps <= papers_gap).sum()} of {len(gaps)}"
-    facts["nulls_as_negative"] = f"{(paired.poe[0.0] <= means['poe']).mean():.0%}"
-    return {
-        name: text.replace("-", "−") if name != "audit_command" else text
-        for name, text in facts.items()
-    }
-
-
 def _processor() -> str:
     described = Path("/proc/cpuinfo")
     lines = described.read_text().splitlines() if described.exists() else []
@@ -85,7 +54,7 @@ def hardware() -> str:
 
 
 def _colophon(settings: Settings) -> dict[str, str]:
-    analysis = icu.Analysis(settings=settings)
+    analysis = shown.analysis(settings)
     runs = owls.run(settings), analysis.run(), long_chain.run(settings)
     times = [
         (f"{run.study}: {name}", f"{p.seconds:.1f}")
@@ -112,4 +81,4 @@ def _colophon(settings: Settings) -> dict[str, str]:
 
 def facts(settings: Settings) -> dict[str, str]:
     ledger = claims.ledger(settings)
-    return _owls(settings) | audit_facts() | _colophon(settings) | {"tally": ledger.tally()}
+    return _owls(settings) | audit_facts(settings) | _colophon(settings) | {"tally": ledger.tally()}

@@ -4,8 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from melding_paper.book.audit_facts import audit_facts
+from melding_paper.compendium import ROOT
 from melding_paper.review.audit import doubt, prediction, recording
 from melding_paper.review.audit import icu as audit
+from melding_paper.settings import Settings
 
 
 def test_audit_summary_by_hand():
@@ -84,3 +87,35 @@ def test_the_recorded_cohorts_are_what_the_code_gives():
     assert now[["neutral", "corrected"]].tolist() == pytest.approx(
         then[["neutral", "corrected"]].tolist(), abs=0.05
     )
+
+
+def test_the_books_conclusions_follow_from_the_recorded_studies():
+    summary = doubt.summarise(recording.read("doubt")[0])
+    rows = summary.set_index(["variant", "fit", "scenario", "alpha"]).sort_index()
+    melded, plugged = rows.loc["neutral", "poe"], rows.loc["neutral", "fixed_both"]
+    assert melded.coverage.min() >= 0.9 and melded.bias.abs().max() < 0.05
+    for alpha in (-0.3, 0.3):
+        worst = plugged.loc["all linger", alpha]
+        assert worst.coverage < 0.9 and worst.bias * np.sign(alpha) < -4 * worst.bias_mcse
+    better = melded.gain > 2 * melded.gain_mcse
+    assert better["all linger", 0.3] and better.mean() < 0.3 and melded.gain["all linger", 0.0] < 0
+    assert rows.loc["corrected"].xs(0.3, level="alpha").coverage.max() < 0.5
+    predicted = prediction.summarise(recording.read("prediction")[0])
+    assert predicted.lower.min() > -0.2 and predicted.coverage.between(0.85, 0.95).all()
+
+
+def test_the_readme_quotes_the_recorded_studies():
+    facts, readme = audit_facts(Settings()), " ".join((ROOT / "README.md").read_text().split())
+    for name in (
+        "bias_published_poe_zero",
+        "coverage_clear_corrected_poe_plus",
+        "coverage_all_neutral_fixed_both_plus",
+    ):
+        assert f" {facts[name].split()[0]} " in readme
+    for name in (
+        "predicted_corrected",
+        "predicted_neutral",
+        "neutral_coverages",
+        "melded_coverages",
+    ):
+        assert facts[name] in readme

@@ -1,9 +1,12 @@
 """Figures of the ICU audit."""
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from melding_paper import style
+
+from . import prediction
 
 SETTINGS = {
     "corrected": "corrected",
@@ -27,6 +30,7 @@ FITS = {
     "log": ("Melded: log pool", style.BLUE, "^"),
     "fixed_both": ("Plug-in", style.BLACK, "s"),
 }
+KEY = "Bars are two Monte Carlo standard errors; dotted lines are the ideal"
 
 
 @style.styled
@@ -64,8 +68,76 @@ def switches(summary: pd.DataFrame, alpha: float) -> Figure:
     panels[0].axvline(0, color=style.GREEN, linestyle=":")
     panels[2].axvline(0.95, color=style.GREEN, linestyle=":")
     panels[1].set_title(rf"True $\alpha = {alpha:g}$")
-    title = "Bars are two Monte Carlo standard errors; dotted lines are the ideal"
     figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, title=title
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, title=KEY
     )
+    return figure
+
+
+@style.styled
+def doubt(summary: pd.DataFrame) -> Figure:
+    alt = (
+        "Bias, error and coverage of alpha when melding, plugging in and knowing the links, in "
+        "four scenarios and at three true values."
+    )
+    figure, summary = style.canvas(6.2, alt, True), summary[summary.variant == "neutral"]
+    panels = figure.subplots(3, 3, sharex="col", sharey=True)
+    scenarios = list(summary.scenario.unique())
+    titles = {"bias": "Bias", "rmse": "Root mean squared error", "coverage": "Coverage of 95%"}
+    fits = {name: FITS[name] for name in ("poe", "fixed_both")}
+    fits["true"] = "Given the true times and slopes", style.GREEN, "D"
+    for row, (alpha, found) in zip(panels, summary.groupby("alpha"), strict=True):
+        for axes, column in zip(row, titles, strict=True):
+            for offset, (fit, (label, colour, marker)) in enumerate(fits.items()):
+                rows = found[found.fit == fit]
+                axes.errorbar(
+                    rows[column],
+                    rows.scenario.map(scenarios.index) + 0.22 * (offset - 1),
+                    xerr=2 * rows[f"{column}_mcse"],
+                    fmt=marker,
+                    color=colour,
+                    markersize=3.5,
+                    linewidth=0.8,
+                    label=label,
+                )
+            style.label_rows(axes, [name.capitalize() for name in scenarios])
+        row[0].axvline(0, color=style.GREY, linestyle=":")
+        row[2].axvline(0.95, color=style.GREY, linestyle=":")
+        row[1].set_title(rf"True $\alpha = {alpha:g}$")
+    for axes, title in zip(panels[-1], titles.values(), strict=True):
+        axes.set_xlabel(title)
+    handles = panels[0, 0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside lower center", ncols=3, title=KEY)
+    return figure
+
+
+@style.styled
+def predictions(results: pd.DataFrame) -> Figure:
+    alt = "Predicted against fitted alpha in held-out cohorts, with the prediction for the paper's."
+    figure, held = style.canvas(3.6, alt, True), results[results.role == "held out"]
+    panels = figure.subplots(1, 2, sharex=True, sharey=True)
+    for axes, paper in zip(panels, prediction.summarise(results).itertuples(), strict=True):
+        expected = prediction.predict(
+            results, paper.variant, held[prediction.papers_numbers().index]
+        )
+        axes.axline((0, 0), slope=1, color=style.GREY, linestyle=":")
+        axes.plot(
+            expected.prediction,
+            held[paper.variant],
+            ".",
+            color=style.BLUE,
+            alpha=0.6,
+            label="A held-out cohort",
+        )
+        axes.errorbar(
+            paper.prediction,
+            paper.prediction,
+            np.array([paper.upper - paper.prediction]),
+            fmt="o",
+            color=style.RED,
+            label="The paper's cohort: prediction and 95% interval",
+        )
+        axes.set(title=f"Under the {paper.variant} variant", xlabel=r"Predicted mean of $\alpha$")
+    panels[0].set_ylabel(r"Fitted mean of $\alpha$")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return figure

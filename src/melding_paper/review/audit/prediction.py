@@ -5,8 +5,10 @@ the paper's figures show. A linear regression on those numbers then predicts the
 alpha under `corrected` and `neutral`. Cohorts that it was not fitted to say how well it does.
 """
 
+import re
 import tempfile
 import warnings
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -54,6 +56,20 @@ def papers_numbers() -> pd.Series:
         numbers |= {f"{label}_{k}": moments["mean"][k, fit] for k in ("alpha", "gamma", "theta_0")}
         numbers |= {f"{label}_day_{day}": survival[fit, day] for day in DAYS}
     return pd.Series(numbers)
+
+
+def label(name: str) -> str:
+    """One of those numbers, in words."""
+    words = {
+        "mean_time": "Mean time to an event or censoring",
+        "melded_": "Melded: ",
+        "plugged_": "Plug-in: ",
+        "alpha_sd": "sd of alpha",
+        "gamma": "Weibull shape",
+        "theta_0": "intercept",
+        "day_": "survival at day ",
+    }
+    return re.sub("|".join(words), lambda match: words[match[0]], name)
 
 
 def fitted_cohort(alpha: float, scenario: simulate.Scenario, seed: int) -> dict[str, float]:
@@ -109,14 +125,10 @@ def run(settings: Settings, cohorts: int = COHORTS) -> pd.DataFrame:
     )
 
 
-def _design(numbers: pd.DataFrame) -> pd.DataFrame:
-    return numbers[papers_numbers().index].assign(constant=1.0)
-
-
 def predict(results: pd.DataFrame, target: str, numbers: pd.DataFrame) -> pd.DataFrame:
-    """The regression's prediction for each row of `numbers`, and its standard error."""
+    """For each row of `numbers`, the regression on its columns, and that prediction's error."""
     fitted = results[results.role == "fitted"]
-    x, new = _design(fitted).to_numpy(), _design(numbers).to_numpy()
+    x, new = (table[numbers.columns].assign(one=1.0).to_numpy() for table in (fitted, numbers))
     inverse = np.linalg.pinv(x)
     weights = inverse @ fitted[target]
     variance = np.square(fitted[target] - x @ weights).sum() / (len(x) - x.shape[1])
@@ -129,15 +141,18 @@ def predict(results: pd.DataFrame, target: str, numbers: pd.DataFrame) -> pd.Dat
     return pd.DataFrame(found, index=numbers.index)
 
 
-def summarise(results: pd.DataFrame) -> pd.DataFrame:
+def summarise(results: pd.DataFrame, using: Sequence[str] | None = None) -> pd.DataFrame:
     """For each target: the prediction for the paper, and the record on cohorts held out.
 
     `stranger` is the share of those that are further than the paper's from the fitted cohorts.
+    `using` names the numbers to predict from, if not all.
     """
     held, rows = results[results.role == "held out"], []
+    numbers = papers_numbers().to_frame().T
+    numbers = numbers[list(using or numbers)]
     for target in TARGETS:
-        paper = predict(results, target, papers_numbers().to_frame().T).iloc[0]
-        checks = predict(results, target, held)
+        paper = predict(results, target, numbers).iloc[0]
+        checks = predict(results, target, held[numbers.columns])
         misses = held[target] - checks.prediction
         rows.append(
             {

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import melding
-from melding.toolkit import Values, fingerprint
+from melding.toolkit import Values, fingerprint, listed
 from melding_paper import cache, results
 from melding_paper.draws import elements, mixing
 from melding_paper.results import Posterior, Run
@@ -73,11 +73,10 @@ class Analysis:
         length = {"chains": 4, "draws": 1500} if settings.quick else {"chains": 5, "draws": 10_000}
         if (most := MOST_STORED // len(self.stays)) < length["draws"]:
             length["draws"] = most
-            self.notes += (
-                []
-                if settings.draws
-                else [f"To spare memory, each chain keeps {most} draws. --draws overrides that."]
-            )
+            if not settings.draws:
+                self.notes.append(
+                    f"To spare memory, each chain keeps {most} draws. See --thin and --draws."
+                )
         self.length = length | {"warmup": 1000, "seed": settings.seed} | settings.lengths
         self._key = fingerprint(
             self.stays, self.design, variant, self.length, self.engines, self.versions
@@ -117,11 +116,12 @@ class Analysis:
         if model.name == "fluids":
             modes = fluids.mode_agreement(fit.chains("breakpoint"))
             table = table.join(modes.set_axis(table.index))
-            warnings += [
-                f"Chains disagree by {gap:.0%} on the modes of stay {stay}'s breakpoint."
-                for stay, gap in table.disagreement.items()
-                if gap > WORST_MODE_DISAGREEMENT
-            ]
+            unsettled = table.disagreement[table.disagreement > WORST_MODE_DISAGREEMENT]
+            if len(unsettled):
+                warnings.append(
+                    f"Chains disagree by up to {unsettled.max():.0%} on the modes of the "
+                    f"breakpoint, in stay {listed(unsettled.index, 8)}. Raise `draws` or `thin`."
+                )
         every = max(1, len(fit.draws(links[0])) // CURVE_DRAWS)
         return StageOne(
             {name: fit.draws(name) for name in links},
