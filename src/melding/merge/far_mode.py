@@ -11,6 +11,7 @@ from .state import State
 FEWEST_STORED, SWEEPS = 300, 25
 MOST_FREED = 30  # Parameters, links included.
 HEAVY = 10  # Degrees of freedom.
+EVIDENCE = 8.0  # The log likelihood by which a t must beat a normal, as chance can favour it.
 NEGLIGIBLE = 4.0  # In the log of the odds.
 FREEDOMS = np.array([1, 2, 3, 4, 5, 7, 10, 20, 100.0])
 
@@ -61,5 +62,7 @@ def _fitted_t(draws: Array) -> tuple[float, float, float]:
     if low == high:
         return FREEDOMS[-1], centre, draws.std() + 1e-9
     scales = (high - low) / 2 / stats.t.ppf(0.75, FREEDOMS)
-    best = stats.t.logpdf(draws[:, None], FREEDOMS, centre, scales).sum(axis=0).argmax()
+    fits = stats.t.logpdf(draws[:, None], FREEDOMS, centre, scales).sum(axis=0)
+    normal = stats.norm.logpdf(draws, draws.mean(), draws.std()).sum()
+    best = fits.argmax() if fits.max() > normal + EVIDENCE else -1
     return FREEDOMS[best], centre, scales[best]

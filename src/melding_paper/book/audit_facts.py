@@ -50,7 +50,7 @@ def _doubt() -> dict[str, str]:
         facts |= _measures(row, case, bias=2, rmse=3)
     melded = summary.query("variant == 'neutral' and fit == 'poe'")
     for name, rows in (("melded", melded), ("neutral", melded[melded.scenario == "clear"])):
-        facts[f"{name}_coverages"] = f"{rows.coverage.min():.0%} to {rows.coverage.max():.0%}"
+        facts[f"{name}_coverages"] = f"{rows.coverage.min():.1%} to {rows.coverage.max():.1%}"
     return facts | {"melded_worst_bias": f"{melded.bias.abs().max():.2f}"}
 
 

@@ -10,6 +10,7 @@ from melding import (
     Real,
     Submodel,
 )
+from melding.merge import far_mode
 
 
 def two_modes(*shape):
@@ -83,3 +84,11 @@ def test_light_tails_leave_no_room_for_one():
         ),
         50 / 101,
     )
+
+
+def test_short_sticky_normal_chains_are_not_taken_for_heavy_tails():
+    def share_heavy(chains):
+        return np.mean([far_mode._fitted_t(chain)[0] <= far_mode.HEAVY for chain in chains])
+
+    assert share_heavy(np.repeat(rng().normal(size=(200, 170)), 3, axis=1)) < 0.02
+    assert share_heavy(rng().standard_t(3, size=(200, 500))) > 0.98
