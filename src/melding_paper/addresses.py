@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 _ADDRESS = re.compile(r"://|:.*@|^postgres\w*[:;/]|\b(password|host|dbname)\s*=", re.I | re.S)
+_MAY_HOLD_PASSWORD = re.compile(r"[:@;]|(pass\w*|pwd)\s*=", re.I)
 
 
 def is_address(source: str | Path) -> bool:
@@ -15,8 +16,9 @@ def is_address(source: str | Path) -> bool:
 def without_addresses(message: str, arguments: Iterable[str]) -> str:
     """The message, with any of these arguments that may hold a password left out."""
     for argument in arguments:
-        value = argument.partition("=")[2] if argument.startswith("--") else argument
-        if is_address(value) and not re.fullmatch(r"\w+://[\w.]+:\d+", value):
-            for form in (repr(value)[1:-1], value, os.path.abspath(value), str(Path(value))):
-                message = message.replace(form, "<address>")
+        for value in (argument.partition("=")[2] * argument.startswith("--"), argument):
+            harmless = os.path.exists(value) or re.fullmatch(r"\w+://[\w.]+:\d+", value)
+            if _MAY_HOLD_PASSWORD.search(value) and not harmless:
+                for form in (repr(value)[1:-1], value, os.path.abspath(value), str(Path(value))):
+                    message = message.replace(form, "<address>")
     return message

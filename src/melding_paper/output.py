@@ -23,6 +23,7 @@ from .cache import file_hash
 
 Content: TypeAlias = pd.DataFrame | Figure | melding.Fit | Path | dict[str, Any]
 LEDGER = ".melding-files.json"
+WRITING_SECONDS = 5  # A command may write a file so long after its record.
 _BOOK_FILE = re.compile(
     r"(_static|_sources|_images|_sphinx_design_static)/|(analyses|paper|docs|data-raw)/.*\.html$"
     r"|(index|search|genindex|py-modindex)\.html$|(searchindex\.js|objects\.inv|\.buildinfo)$"
@@ -39,8 +40,9 @@ class Output:
         self.hashes: dict[str, list[str]] = {}
         if (folder / LEDGER).is_file():
             try:
-                self.hashes = dict(json.loads((folder / LEDGER).read_text())["files"])
-            except (ValueError, KeyError, TypeError):
+                files = json.loads((folder / LEDGER).read_text())["files"]
+                self.hashes = {name: list(hashes) for name, hashes in files.items()}
+            except (ValueError, KeyError, TypeError, AttributeError):
                 raise MeldingError(
                     f"{folder / LEDGER}: expected our list of files; found another"
                 ) from None
@@ -73,7 +75,10 @@ class Output:
             raise MeldingError(
                 f"{self.folder}: expected a folder for patient data; found a repository"
             )
-        if self.private and (tracked := tracked_by_git(self.folder) & set(names)):
+        changed = {*names, *[".gitignore"] * (not _ignores_all(self.folder))}
+        if self.private and (self.folder / ".gitignore").is_symlink():
+            raise MeldingError(f"{self.folder}: expected a .gitignore that git reads; found a link")
+        if self.private and (tracked := tracked_by_git(self.folder) & changed):
             raise MeldingError(
                 f"{self.folder}: expected a folder for patient data; found that git tracks "
                 f"{toolkit.listed(sorted(tracked), 4)}"
@@ -83,8 +88,9 @@ class Output:
         """Each file appears whole, in order. Those to `remove` go first, the last of them first."""
         self.check([*files, *remove])
         self.folder.mkdir(0o700 if self.private else 0o777, parents=True, exist_ok=True)
-        if self.private:
-            _keep_out_of_git(self.folder)
+        if self.private and not _ignores_all(self.folder):
+            with (self.folder / ".gitignore").open("a") as rules:  # Any that it has are kept.
+                rules.write("\n# Patient-level data: do not share.\n*\n")
         ours = [name for name in {*files, *remove, *self.earlier} if self._is_ours(name)]
         self.hashes |= {name: [file_hash(self.folder / name)] for name in ours}
         self._record()
@@ -105,40 +111,38 @@ class Output:
 
 
 def _written_without_ledger(folder: Path) -> set[str]:
-    """Each command left one file that only it would write, and which implies the others."""
+    """Each command left one record that only it would write, and which implies the other files."""
 
     def holds(name: str, words: str) -> bool:
-        return (folder / name).is_file() and words in (folder / name).read_text(errors="replace")
+        return (folder / name).is_file() and words.encode() in (folder / name).read_bytes()
 
-    names: list[str] = []
-    if holds("run.json", '"engines_by_posterior"'):
-        fits = [
-            path.name
-            for path in folder.glob("*.nc")
-            if b"melding_format" in path.read_bytes()[: 2**20]
-        ]
-        figures = [
-            path.name for path in folder.glob("*.png") if b"Description\0" in path.read_bytes()
-        ]
+    def beside(record: str, words: str, *names: str) -> list[str]:
+        """Those that have not been changed since the record was written."""
+        if not holds(record, words):
+            return []
+        latest = (folder / record).stat().st_mtime + WRITING_SECONDS
+        paths = [path for name in (record, *names) for path in folder.glob(name)]
+        return [path.name for path in paths if path.is_file() and path.stat().st_mtime <= latest]
+
+    names = beside("run.json", '"study": "pooling"', "pools.csv")
+    names += beside(
+        "run.json", '"study": "long-chain"', "exact.csv", "by-length.csv", "by-conflict.csv"
+    )
+    names += beside("run.json", '"engines_by_posterior"', "summary.csv")
+    for pattern, mark in (("*.nc", "melding_format"), ("*.png", "Description\0")):
         names += [
-            "run.json",
-            "summary.csv",
-            "pools.csv",
-            "exact.csv",
-            "by-length.csv",
-            "by-conflict.csv",
-            *fits,
-            *figures,
+            n for n in beside("run.json", '"engines_by_posterior"', pattern) if holds(n, mark)
         ]
-    if holds("audit.json", '"melding audit'):
-        names += ["audit.json", "audit-cohorts.csv", "audit-summary.csv"]
-    if holds("claims.csv", "claim,source,published,ours,tolerance,status"):
-        names += ["claims.csv", "claims-notes.csv"]
+    for study in ("audit", "doubt", "prediction"):
+        names += beside(
+            f"{study}.json", '"melding audit', f"{study}-cohorts.csv", f"{study}-summary.csv"
+        )
+    names += beside(
+        "claims.csv", "claim,source,published,ours", "claims-notes.csv", "claims-values.csv"
+    )
+    names += beside("cohort.json", '"truth"', "pf.csv", "fluids.csv", "baseline.csv")
     if holds("attrition.csv", "criterion,stays\nICU stays,"):
         names += ["attrition.csv", "attrition.png"]
-        names += ["cohort.json", "pf.csv", "fluids.csv", "baseline.csv"] * holds(
-            "cohort.json", '"truth"'
-        )
     if holds("paper/colophon.html", "Chained Markov melding, replicated"):
         names += filter(_BOOK_FILE.match, files_in(folder))
     return {name for name in names if (folder / name).is_file()}
@@ -162,17 +166,20 @@ def files_in(folder: Path) -> list[str]:
 
 
 def tracked_by_git(folder: Path) -> set[str]:
-    if not (folder.is_dir() and shutil.which("git")):
+    """If git cannot say, any file in a repository may be, but for earlier private ones."""
+    above = folder.resolve().parents
+    if not (folder.is_dir() and any((path / ".git").exists() for path in above)):
         return set()
-    listing = subprocess.run(
-        ["git", "ls-files", "-z"], cwd=folder, capture_output=True, text=True, check=False
-    )
-    return set(filter(None, listing.stdout.split("\0")))
+    try:
+        listing = subprocess.run(
+            ["git", "ls-files", "-z"], cwd=folder, capture_output=True, check=True
+        )
+    except (OSError, subprocess.CalledProcessError):
+        return {name for name in files_in(folder) if (folder / name).stat().st_mode & 0o077}
+    return set(filter(None, os.fsdecode(listing.stdout).split("\0")))
 
 
-def _keep_out_of_git(folder: Path) -> None:
-    """Make the folder ignore itself, wherever it is. Any rules that it has are kept."""
-    marker = folder / ".gitignore"
-    rules = marker.read_text() if marker.exists() else ""
-    if "*" not in rules.splitlines():
-        toolkit.write_text(marker, f"{rules}\n# Patient-level data: do not share.\n*\n".lstrip())
+def _ignores_all(folder: Path) -> bool:
+    """A later rule could undo an earlier one, so only the last counts."""
+    rules = folder / ".gitignore"
+    return rules.is_file() and rules.read_bytes().splitlines()[-1:] == [b"*"]

@@ -1,7 +1,9 @@
 """No command removes or overwrites what it did not write, and patients' files are private."""
 
+import os
 import shutil
 import subprocess
+import time
 from pathlib import Path
 
 import pandas as pd
@@ -60,13 +62,16 @@ def test_every_command_leaves_a_users_file_alone(command, name, tmp_path, capsys
 
 @pytest.mark.parametrize("folder", ["run", "cohort", "audit"])
 def test_what_format_1_wrote_without_a_ledger_is_still_ours(folder, tmp_path):
-    shutil.copytree(RELEASED / folder, tmp_path, dirs_exist_ok=True)
+    shutil.copytree(RELEASED / folder, tmp_path, copy_function=shutil.copy, dirs_exist_ok=True)
     written = sorted(path.name for path in tmp_path.iterdir())
     (tmp_path / "mine.csv").write_text("mine")
     assert Output(tmp_path).ours() == written
+    edited = next(name for name in written if name.endswith(".csv") and name != "attrition.csv")
+    os.utime(tmp_path / edited, (0, time.time() + 60))
+    assert edited not in Output(tmp_path).ours()
 
 
-def test_patient_files_are_private_in_a_shared_folder_and_never_tracked(tmp_path):
+def test_patient_files_are_private_in_a_shared_folder_and_never_tracked(tmp_path, monkeypatch):
     folder = tmp_path / "shared"
     Output(folder).write({"a.csv": TABLE})
     folder.chmod(0o777)
@@ -74,6 +79,10 @@ def test_patient_files_are_private_in_a_shared_folder_and_never_tracked(tmp_path
         subprocess.run(["git", *arguments], cwd=tmp_path, check=True)
     with pytest.raises(MeldingError, match=r"git tracks a\.csv"):
         Output(folder, private=True).write({"a.csv": TABLE + 1})
+    with monkeypatch.context() as broken, pytest.raises(MeldingError, match="git tracks"):
+        broken.setenv("GIT_DIR", str(tmp_path / "absent"))
+        Output(folder, private=True).write({"a.csv": TABLE + 1})
+    (folder / ".gitignore").write_bytes(b"# caf\xe9\n*\n!*.csv")
     Output(folder, private=True).write({"b.csv": TABLE})
     assert (folder / "b.csv").stat().st_mode & 0o777 == 0o600
     ignored = subprocess.run(["git", "check-ignore", "-q", "b.csv"], cwd=folder, check=False)

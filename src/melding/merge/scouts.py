@@ -1,28 +1,32 @@
 """Look for parts of the melded posterior that a finished chain could not have reached.
 
-Its draws say nothing about those, so no summary of them can. There are three kinds: stored draws
+Its draws say nothing about those, so no summary of them can. There are four kinds: stored draws
 that the submodel's own parameters never moved to suit, discrete values that no stored draw holds,
-and a second mode far out in a heavy tail.
+a second mode far out in a heavy tail, and a tail that the stored draws' own prior cut off.
 """
 
 from collections.abc import Iterator, Mapping
+from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from melding.arrays import Array, Values, evenly
+from melding.arrays import Array, Values, columns_of, evenly
 from melding.errors import MeldingError, listed, warn
-from melding.model.supports import Integer
+from melding.model.supports import Integer, Layout
 
 from . import kernels, offers
 from .far_mode import look_beyond
 from .state import State
+from .unseen_tail import look_past
 
 SCOUTS, SETTLING, WAY_HOME = 3, 25, 200  # The last two are in sweeps.
 COMPARED = 300  # Draws that mark where a chain has been, or where stored draws lie.
 FEWEST = 0.01  # The share of stored draws that are worth a scout.
 NEGLIGIBLE = 8.0  # A fall in the log density, beyond one for each own parameter.
 MOST_VALUES = 30  # A discrete link with so few has them all tried.
+MOST_COMBINATIONS = 256
 WORST_ODDS = {"discrete": 0.1, "mixed": 10.0}
 
 
@@ -33,7 +37,9 @@ def explore(state: State, points: Array, indices: Mapping[str, Array]) -> None:
             state.return_to(points, indices, -1)
             _try_unseen_values(state, key, indices[key])
             if not side.units:
-                look_beyond(state, key, {k: v[indices[key][:, 0]] for k, v in side.values.items()})
+                melded = {k: v[indices[key][:, 0]] for k, v in side.values.items()}
+                look_beyond(state, key, melded)
+                look_past(state, key, melded)
             if state.z.size or state.model.update:
                 _visit_far_draws(state, key, points, indices)
 
@@ -110,6 +116,19 @@ def _unseen(stored: Array, lower: Array, upper: Array) -> Iterator[Array]:
         yield from (np.full(stored.shape[1], value) for value in range(int(low), int(high) + 1))
 
 
+def _unseen_together(state: State, key: str, index: Array) -> Iterator[tuple[Values, float]]:
+    """Combinations that no stored draw holds, though it holds each of their elements."""
+    values = {k: v for k, v in state.stored[key].values.items() if k in state.layout.slots}
+    draws = columns_of(values)
+    choices = [np.unique(column) for column in draws.T]
+    if len(choices) < 2 or np.prod([float(len(c)) for c in choices]) > MOST_COMBINATIONS:
+        return
+    here = (draws == draws[state.sides[key].current[0]]).all(axis=1)
+    layout, seen = Layout({k: state.layout.supports[k] for k in values}), set(map(tuple, draws))
+    for combination in sorted(set(product(*choices)) - seen):
+        yield layout.unpack(np.array([combination])), np.log(here[index].mean() / here.sum())
+
+
 def _try_unseen_values(state: State, key: str, index: Array) -> None:
     """A value that n stored draws lack may yet have a probability near 1/n. Would that matter?"""
     side, stored = state.sides[key], state.stored[key]
@@ -122,7 +141,8 @@ def _try_unseen_values(state: State, key: str, index: Array) -> None:
     units, lower, upper = np.arange(len(side.current)), *state.layout.bounds[:2]
     by_unit = {k: v.reshape(len(v), len(units), -1) for k, v in stored.values.items()}
     now = {name: draws[side.current, units] for name, draws in by_unit.items()}
-    rows, log_shares, labels = [now], [], []
+    rows, log_shares = [now], []
+    labels: list[tuple[str, Any]] = []
     for name in discrete:
         slots = np.reshape(state.layout.slots[name], (len(units), -1))
         for element, column in enumerate(np.moveaxis(by_unit[name], 2, 0)):
@@ -134,6 +154,11 @@ def _try_unseen_values(state: State, key: str, index: Array) -> None:
                     rows[-1][name][:, element] = value
                     log_shares.append(np.where(unseen, np.log(share), -np.inf))
                     labels.append((name, value))
+    if discrete == names and not side.by_unit:
+        for combination, log_share in _unseen_together(state, key, index[:, 0]):
+            rows.append(now | {k: v.reshape(now[k].shape) for k, v in combination.items()})
+            log_shares.append(np.array([log_share]))
+            labels.append((listed(names), [columns_of(combination)[0]]))
     if not labels:
         return
     values: Values = {
@@ -164,10 +189,11 @@ def _try_unseen_values(state: State, key: str, index: Array) -> None:
     # Beside a continuous link, changing an indicator alone may leave what is possible.
     if log_odds[row, unit] > np.log(WORST_ODDS["discrete" if discrete == names else "mixed"]):
         name, value = labels[row]
+        favoured = listed(f"{element:g}" for element in np.atleast_1d(value[unit]))
         warn(
             "unseen-value",
             f"{state.name} {stored.name}",
-            f"'{state.name}' strongly favours {name}={value[unit]:g}, which none of {stored.size} "
+            f"'{state.name}' strongly favours {name}={favoured}, which none of {stored.size} "
             f"stored draws from '{stored.name}' holds, so the merge cannot reach it. "
             f"{stored.remedy}",
         )

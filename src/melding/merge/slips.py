@@ -6,8 +6,8 @@ from numbers import Real
 import numpy as np
 
 from melding.arrays import Array, evenly
-from melding.errors import MeldingError, warn
-from melding.model.supports import constrain, unconstrain_gradient
+from melding.errors import MeldingError, listed, warn
+from melding.model.supports import Layout, constrain, unconstrain_gradient
 from melding.runtime.stale import same
 
 from . import compiled
@@ -118,3 +118,25 @@ def check_divergences(kernel: Kernel, name: str) -> None:
             "miss a narrow part of the posterior. If a scale governs other parameters, sample "
             "those in standard units and multiply by the scale.",
         )
+
+
+def check_precision(own: Layout, points: Array, name: str) -> None:
+    """A bounded parameter is computed from its bound, and so has only that bound's precision."""
+    (lower, upper, whole), count = own.bounds, min(len(points), 500)
+    rows = own.pack(own.constrain(points[evenly(len(points), count)])[0], count)
+    with np.errstate(invalid="ignore"):
+        below, above = (np.maximum(np.spacing(np.abs(end)), 1e-290) for end in (lower, upper))
+        pressed = (rows - lower < 1e4 * below) | (upper - rows < 1e4 * above)
+        coarse = np.where(np.isfinite(lower), below, above) > np.maximum(
+            rows.std(axis=0) / 100, 1e-9
+        )
+    for found, fault in (
+        (
+            pressed.mean(axis=0) > 0.01,
+            "has mass so near a bound that it rounds to it, and that mass is lost. Sample its log "
+            "or logit, or use a less extreme prior.",
+        ),
+        (coarse, "has a bound so large that its draws are rounded. Leave that bound out."),
+    ):
+        if names := [k for k, slots in own.slots.items() if (found & (whole == 0))[slots].any()]:
+            warn("precision", f"{name} {names[0]}", f"in '{name}', {listed(names)} {fault}")

@@ -79,6 +79,8 @@ def finish(state: State, length: Length) -> Stage:
         stage.sides[key].weights = weights
     rows = evenly(length.draws, CHECKED_STATES)
     check_failures(state.target, np.array([state.return_to(points, indices, r) for r in rows]))
+    if not state.model.update:
+        slips.check_precision(state.own, points, state.name)
     slips.check_divergences(state.kernel, state.name)
     scouts.explore(state, points, indices)
     return stage

@@ -10,7 +10,7 @@ from melding.errors import MeldingError, listed
 
 from .marginals import Marginal
 from .part import Model, part_of
-from .supports import Real, support_of
+from .supports import Integer, Real, support_of
 
 
 class Chain:
@@ -89,7 +89,8 @@ def _widest(supports: Sequence[Real | None], draws: Array | None) -> Real:
     ]
     lower = np.minimum(known[0].lower, known[-1].lower)
     upper = np.maximum(known[0].upper, known[-1].upper)
-    return type(known[0])(known[0].shape, lower=lower, upper=upper)
+    kind = Integer if any(isinstance(support, Integer) for support in known) else Real
+    return kind(known[0].shape, lower=lower, upper=upper)
 
 
 def _shared(first: Model, second: Model) -> tuple[str, ...]:

@@ -12,6 +12,7 @@ from .worth import worth
 
 LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
 WORST_GAP = 0.25  # Sds between a quantile and the normal's, with the meld at the draws' centre.
+WORST_BIAS = 0.15  # In sds of the meld.
 ERRORS = 4.5  # A gap must also exceed so many standard errors.
 
 
@@ -68,4 +69,10 @@ def _gap_from_normal(stored: Array, melded: Array, effective: float) -> float:
     errors = np.sqrt(LEVELS * (1 - LEVELS) / effective) / stats.norm.pdf(normal)
     allowed = np.full((len(views), 1), WORST_GAP)
     allowed[len(shift)] /= max(1, distance**2 / 2)
+    # A meld that is wider than the draws rests on their tails, and magnifies a slight skew.
+    for view, moved in zip(white.T, whitener @ (melded - stored.mean(axis=0)).T, strict=True):
+        skew = abs(stats.skew(view))
+        bias = skew / 2 * moved.std() * (np.mean(moved**2) - 1)
+        if bias > WORST_BIAS and skew > 3.5 * np.sqrt(6 / effective):
+            return float(gaps.max())
     return float(gaps[gaps > np.maximum(allowed, ERRORS * errors)].max(initial=0))

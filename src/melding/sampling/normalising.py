@@ -13,9 +13,9 @@ from melding.errors import MeldingError, collecting, listed, warn
 from melding.merge.target import Target
 from melding.model.chain import BoundChain
 from melding.model.density import Term
-from melding.model.marginals import Supports
+from melding.model.marginals import Marginal, Supports
 from melding.model.pools import Scope
-from melding.model.supports import Integer, Layout
+from melding.model.supports import Integer, Layout, holds
 
 from .pool_terms import draw_by_mcmc, power_terms
 
@@ -37,15 +37,23 @@ def check_mixture(chain: BoundChain, link: int, draws: Mapping[str, Array] = {})
     masses = []
     for scope, side in zip(scopes, terms, strict=True):
         marginal = chain.marginal(scope.position)
+        own, other = chain.parts[scope.position], chain.parts[2 * link + 1 - scope.position]
         if marginal and marginal.is_normalised(names):
-            masses.append((0.0, 0.0))
+            masses.append(
+                _log_share_inside(marginal, {k: own.supports[k] or declared[k] for k in names})
+            )
             continue
         # Only a submodel in Python declares its bounds. For any other, its neighbour's may serve.
-        own, other = chain.parts[scope.position], chain.parts[2 * link + 1 - scope.position]
         tried = [own] if own.engine == "python" else [own, other]
-        found = [
-            _log_mass(side, {k: part.supports[k] or declared[k] for k in names}) for part in tried
-        ]
+        if len(tried) > 1 and any(isinstance(support, Integer) for support in declared.values()):
+            tried = [other]  # Draws from a table do not show that they are whole numbers.
+        try:
+            found = [
+                _log_mass(side, {k: part.supports[k] or declared[k] for k in names})
+                for part in tried
+            ]
+        except LookupError:  # It is a table, which ends where the draws do.
+            return
         masses.append(min(found, key=lambda mass: abs(mass[0])))
     (left, left_error), (right, right_error) = masses
     if not abs(left - right) < TOLERANCE + 4 * np.hypot(left_error, right_error):
@@ -57,7 +65,7 @@ def check_mixture(chain: BoundChain, link: int, draws: Mapping[str, Array] = {})
                 f"a linear pool needs normalised marginals, but over {listed(names)} that of "
                 f"'{first}' integrates to {np.exp(left):.3g} and that of '{second}' to "
                 f"{np.exp(right):.3g}, so the pool has other weights than you gave. Include the "
-                "constants, or give scipy distributions.",
+                "constants, and truncate any distribution to the link's bounds.",
             )
 
 
@@ -71,6 +79,17 @@ def _is_singular(draws: Values) -> bool:
         np.unique_counts(column).counts.max() > max(2, len(fresh) / 20) for column in fresh.T
     )
     return atoms or np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(columns.T)))[0] < 1e-4
+
+
+def _log_share_inside(marginal: Marginal, supports: Supports) -> tuple[float, float]:
+    """A normalised distribution may still reach past the bounds that its submodel declares."""
+    if not any(np.isfinite(support.limits).any() for support in supports.values()):
+        return 0.0, 0.0
+    if not (draws := marginal.draw(supports, POINTS, np.random.default_rng(0))):
+        return 0.0, 0.0
+    inside = columns_of({k: holds(supports[k], draws[k]) for k in supports}).all(axis=1)
+    share = max(inside.mean(), 1 / POINTS)
+    return np.log(share), np.sqrt((1 - share) / share / POINTS)
 
 
 def _log_mass(terms: Sequence[Term], supports: Supports) -> tuple[float, float]:

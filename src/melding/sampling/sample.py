@@ -128,11 +128,13 @@ def _diagnose(schedule: Schedule) -> pd.DataFrame:
     """Give every warning that the finished stages call for, and return the table of merges."""
     chain, root = schedule.chain, schedule.root
     merges = merge_table(schedule)
-    powers = {Scope(j + side, (j,)): 1.0 for j in schedule.mixtures for side in (0, 1)}
+    powers: dict[Scope, float] = {}
     for node in root.walk():
         check_stan(schedule, node)
         for scope, power in node.powers.items():
             powers[scope] = powers.get(scope, 0) + power
+    for scope in (Scope(j + side, (j,)) for j in schedule.mixtures for side in (0, 1)):
+        powers[scope] = powers.get(scope) or 1.0  # A mixture cancels only part of a marginal.
     for scope, power in sorted(powers.items()):
         name, marginal = chain.parts[scope.position].name, chain.marginal(scope.position)
         values = schedule.collect(root, 0, chain.names(scope.links))

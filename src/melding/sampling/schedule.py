@@ -18,6 +18,7 @@ from melding.merge.step import merge, take
 from melding.model.chain import BoundChain
 from melding.model.draws import DrawsPart
 from melding.model.part import Length
+from melding.model.supports import Integer
 from melding.runtime import storage
 from melding.runtime.fingerprint import fingerprint
 from melding.runtime.workers import Workers, in_this_process, is_local, restart, run_tasks
@@ -136,6 +137,12 @@ class Schedule:
             warn(*concern)
         if node.is_drawn and not isinstance(node.model, DrawsPart):
             checks.check_finite(self.chain, node, stage.values)
+        # Tables and engines give whole numbers as floats, and a marginal may index by them.
+        links = self.chain.names(self.chain.links_of(node.position))
+        for name, support in self.chain.supports(links).items():
+            floats = name in stage.values and (draws := stage.values[name]).dtype.kind == "f"
+            if floats and isinstance(support, Integer) and np.all(draws % 1 == 0):
+                stage.values = stage.values | {name: draws.astype(np.int64)}
 
     def _ready_made(self, node: Node, chain: int) -> Stage | None:
         if isinstance(model := node.model, DrawsPart):

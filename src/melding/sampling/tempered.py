@@ -23,6 +23,7 @@ from melding.merge.particles import Block, Factor, Particles, evenly_with_repeat
 from melding.merge.records import Stage, Stored
 from melding.merge.state import State
 from melding.merge.step import finish, take, warmed_up
+from melding.merge.unseen_tail import look_past
 from melding.model.density import Density, Term
 from melding.model.part import Conditional, Length
 from melding.model.supports import Integer, Layout, Real, holds, support_of
@@ -58,13 +59,14 @@ def tempered_merge(
     for concern in concerns:
         # What lies beyond the stored draws is now within reach, if their side can move.
         reached = any(concern.subject == f"{pilot.name} {stored[key].name}" for key in moving)
-        if not (reached and concern.kind in ("unseen-value", "far-mode")):
+        if not (reached and concern.kind in ("unseen-value", "far-mode", "unseen-tail")):
             warn(*concern)
     bridge = _Bridge(node, stored, moving, pilot, count, length)
     temperatures = bridge.cross(length.thin)
     values, indices = bridge.draw(length)
     for key in moving:
         look_beyond(pilot, key, values)
+        look_past(pilot, key, values)
     for key, usage in usages.items():
         usage.index, usage.moved = indices.get(key), key in moving
         if key in indices:

@@ -1,5 +1,6 @@
 """What each command does. Each returns its exit status."""
 
+import os
 import sys
 import tempfile
 from argparse import Namespace
@@ -13,6 +14,8 @@ from typing import Any
 import pandas as pd
 
 from melding import MeldingError
+from melding.toolkit import listed
+from melding_paper.addresses import without_addresses
 from melding_paper.output import PRIVATE_NOTE, Output
 from melding_paper.selection_rules import Rules
 from melding_paper.settings import Settings
@@ -194,6 +197,8 @@ def cohort(options: Namespace, settings: Settings) -> int:
     if settings.drop_unfittable and len(selected):
         selected, dropped = selected.without_unfittable(variant)
         print(*dropped, sep="\n")
+    elif unfit := [stay.id for stay in selected.every_stay(variant) if stay.problem()]:
+        print(f"{len(unfit)} stays cannot be fitted: {listed(unfit)}. See --drop-unfittable.")
     selected.write(out, {"attrition.png": stay_figures.flow_chart(selected)})
     _show(selected.attrition, index=False)
     require_stays(selected, rules)
@@ -256,5 +261,5 @@ def book(options: Namespace, settings: Settings) -> int:
 def doctor(options: Namespace, settings: Settings) -> int:
     from .doctor import report
 
-    print(*report(settings), sep="\n")
+    print(without_addresses("\n".join(report(settings)), [os.environ.get("MELDING_DATA", "")]))
     return 0

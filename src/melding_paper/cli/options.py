@@ -1,6 +1,7 @@
 """The commands' arguments."""
 
 import argparse
+import re
 from dataclasses import fields
 from pathlib import Path
 from typing import NoReturn
@@ -15,18 +16,33 @@ class BadArguments(Exception):
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        start, found, strays = message.partition("unrecognized arguments: ")
+        if found:  # A stray word may be a password, or the rest of an address.
+            message = (
+                start
+                + found
+                + " ".join(
+                    word if re.fullmatch(r"--[a-z-]+", word) else "..." for word in strays.split()
+                )
+            )
         raise BadArguments(f"{self.prog}: {message}")
 
 
 def _at_least(least: int) -> "type[int]":
     def whole_number(text: str) -> int:
-        if not text.isdecimal() or int(text) < least:
+        if not text.isdecimal() or len(text) > 40 or int(text) < least:
             raise argparse.ArgumentTypeError(
                 f"expected a whole number of at least {least}; found {text!r}"
             )
         return int(text)
 
     return whole_number  # type: ignore[return-value]
+
+
+def _folder(text: str) -> Path:
+    if "://" in text:
+        raise argparse.ArgumentTypeError("expected a folder; found an address")
+    return Path(text)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -43,7 +59,7 @@ def parser() -> argparse.ArgumentParser:
         unset = argparse.SUPPRESS
         sub.add_argument(
             "--data",
-            type=Path,
+            type=_folder,
             metavar="DIR",
             default=unset,
             help="a folder that holds owls/, mimic-iii-demo/ or both [MELDING_DATA]",
@@ -62,7 +78,7 @@ def parser() -> argparse.ArgumentParser:
         add_data_options(sub)
         if out:
             sub.add_argument(
-                "--out", type=Path, metavar="DIR", help=f"where to write (default: {out})"
+                "--out", type=_folder, metavar="DIR", help=f"where to write (default: {out})"
             )
         if samples:
             sub.add_argument("--quick", action="store_true", help="fewer draws, for a first look")
@@ -127,7 +143,7 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("--engine", choices=ENGINES, help="default: python")
     run.add_argument(
         "--cohort",
-        type=Path,
+        type=_folder,
         metavar="DIR",
         help="icu: a folder with pf.csv, fluids.csv and baseline.csv",
     )

@@ -92,3 +92,13 @@ def test_short_sticky_normal_chains_are_not_taken_for_heavy_tails():
 
     assert share_heavy(np.repeat(rng().normal(size=(200, 170)), 3, axis=1)) < 0.02
     assert share_heavy(rng().standard_t(3, size=(200, 500))) > 0.98
+
+
+def test_an_unseen_combination_of_values_that_were_each_seen():
+    new = Submodel("new", {"x": Integer(2, lower=0, upper=1)}, lambda x: 11.5 * x[0] * x[1])
+    with warns("unseen-value", "x=1, 1"):
+        meld(
+            stored(np.eye(3, dtype=int)[rng().choice(3, 4000, p=[0.01, 0.01, 0.98]), :2]),
+            new,
+            chains=1,
+        )

@@ -85,3 +85,17 @@ def funnel_gradient(x, z):
 def test_divergent_moves_in_a_funnel():
     with warns("divergent", "'a'"):
         meld(Submodel("a", {"x": R, "z": Real(3)}, funnel, gradient=funnel_gradient))
+
+
+@pytest.mark.parametrize(
+    ("support", "density", "words"),
+    [
+        (Real(lower=0, upper=1), lambda x: 9 * np.log(x) - 0.999 * np.log1p(-x), "so near a bound"),
+        (Real(lower=0), lambda x: -0.999 * np.log(x) - x, "so near a bound"),
+        (Real(lower=-1e20, upper=1e20), lambda x: -(x**2) / 2, "so large"),
+        (Real(lower=-1e15), lambda x: -(x**2) / 2, "so large"),
+    ],
+)
+def test_rounding_at_a_bound(support, density, words):
+    with warns("precision", words):
+        meld(Submodel("a", {"x": support}, density), chains=1, draws=1000)

@@ -79,3 +79,12 @@ def test_an_ends_bounds_hold_and_a_meld_beyond_its_draws_is_named():
             Submodel("new", {"x": R}, lambda x: -((x - 12) ** 2) / 2),
             method="normal",
         )
+
+
+def test_a_slight_skew_that_a_wider_meld_magnifies():
+    old = stored(
+        stats.skewnorm(1).rvs(16_000, random_state=rng()), prior_marginal={"x": stats.norm()}
+    )
+    new = Submodel("new", {"x": R}, lambda x: -(x**2) / 18, prior_marginal={"x": stats.norm(0, 3)})
+    with warns("not-normal", "too far from normal"):
+        meld(old, new, pool=LogPool(0, 1), method="normal")

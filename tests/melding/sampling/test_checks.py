@@ -1,5 +1,6 @@
 """Slips that show before a merge."""
 
+import math
 import warnings
 from dataclasses import replace
 
@@ -155,3 +156,36 @@ def test_normalised_marginals_of_every_kind_pass(support, prior):
     melding.PooledPrior(chain(0), LinearPool(1, 1))
     with warns("unnormalised"):
         melding.PooledPrior(chain(0.5), LinearPool(1, 1))
+
+
+def test_a_scipy_marginal_that_reaches_past_its_bounds_is_not_normalised():
+    def part(name, prior):
+        return Submodel(
+            name, {"x": Real(lower=0)}, lambda x: prior.logpdf(x), prior_marginal={"x": prior}
+        )
+
+    with warns("unnormalised", "'a' integrates to 0.", "truncate"):
+        meld(
+            part("a", stats.norm(0, 3)),
+            part("b", stats.gamma(2)),
+            pool=LinearPool(1, 1),
+            chains=1,
+            draws=200,
+            warmup=100,
+        )
+
+
+def test_whole_numbers_from_a_table_reach_a_marginal_as_integers():
+    table, counts = stats.poisson(4).logpmf(np.arange(99)), rng().poisson(4, 16_000).astype(float)
+    old = stored(counts, prior_marginal=lambda x: table[x])
+
+    def new(constant):
+        def prior(x):
+            return x * np.log(5) - math.lgamma(x + 1) - constant
+
+        return Submodel("new", {"x": Integer(lower=0)}, prior, prior_marginal=prior)
+
+    assert has_mean(meld(old, new(5), pool=LinearPool(1, 1)), 4.5)
+    old = stored(counts, prior_marginal=lambda x: x * np.log(4) - math.lgamma(x + 1) - 4)
+    with warns("unnormalised"):
+        meld(old, new(0), pool=LinearPool(1, 1), chains=1)

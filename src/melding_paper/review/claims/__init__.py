@@ -24,6 +24,8 @@ def ledger(settings: Settings | None = None) -> Ledger:
     }
     origins = [
         data.origin,
-        cohort.origin if cohort is not None else "ICU data: MIMIC-III was not given.",
+        "ICU data: MIMIC-III was not given." if cohort is None else cohort.origin,
     ]
+    if cohort and not cohort.simulated:  # Its notes say which stays and covariates were left out.
+        origins[1:] = icu_study.Analysis(cohort, "published", settings).notes
     return Ledger({name: list(claims) for name, claims in sections.items()}, origins)

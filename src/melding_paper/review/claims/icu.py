@@ -19,7 +19,7 @@ CURVES = ("poe", "fixed_both")
 _BANDS = "The authors' code draws 10-90% quantiles of five-chain averages, which are far narrower."
 _NEEDS_MIMIC = "needs the full MIMIC-III (--mimic)"
 CLAIMS = {
-    "stays": Claim("Stays in the cohort.", "Appendix I", 37.0, 0.0),
+    "stays": Claim("Stays in the cohort.", "Section 5", 37.0, 0.0),
     "two modes": Claim(
         "Stay 29 has modes at an event and at censoring (chance of censoring).",
         "Figure 7",

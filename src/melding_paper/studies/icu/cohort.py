@@ -83,10 +83,12 @@ class Cohort:
     def without_unfittable(self, variant: Variant) -> tuple["Cohort", list[str]]:
         """The stays that can be fitted, and a note on each of the rest."""
         problems = {s.id: problem for s in self.every_stay(variant) if (problem := s.problem())}
-        if len(problems) == len(self):
-            self.stays(variant)  # With none left, this names them all.
         notes = [f"Stay {stay} is dropped, as it has {why}." for stay, why in problems.items()]
-        return self.only(set(self.baseline[ID]) - set(problems)), notes
+        rest = self.only(set(self.baseline[ID]) - set(problems))
+        if problems and self.attrition is not None:
+            step = pd.DataFrame({"criterion": ["Can be fitted"], "stays": [len(rest)]})
+            rest.attrition = pd.concat([self.attrition, step], ignore_index=True)
+        return rest, notes
 
     def only(self, ids: Collection[Any]) -> "Cohort":
         pf, fluids, baseline = (
@@ -170,7 +172,10 @@ class Cohort:
         for row in np.flatnonzero(gases["pf"] <= 0)[:1]:
             raise pf.error(row, "a positive P/F ratio", gases["pf"][row])
         about = _read_about(folder / "cohort.json")
-        simulated = about.get("data") == "simulated"
+        # The record may be left over from a simulated cohort whose files served as a template.
+        known = about.get("truth", {}).get("stays", ids[2])
+        if not (simulated := about.get("data") == "simulated" and set(ids[2]) <= set(known)):
+            about.pop("truth", None)
         return cls(
             frame(0, gases),
             frame(1, numbers(fluids, "time", "cumulative_litres")),
@@ -243,4 +248,8 @@ def _read_about(path: Path) -> dict[str, Any]:
         raise MeldingError(f"{path}, line {error.lineno}: expected JSON; {error.msg}") from None
     if not isinstance(about, dict) or about.get("format") != FORMAT:
         raise MeldingError(f"{path}: expected a record in format {FORMAT}; found another")
-    return about
+    truth = about.get("truth") or {}
+    whole = isinstance(truth, dict) and {"alpha", "gamma", "theta", "stays"} <= truth.keys()
+    if (truth and not whole) or not isinstance(about.get("variant") or "", str):
+        raise MeldingError(f"{path}: expected `truth` and `variant` as we write them; found others")
+    return about | {"truth": truth}

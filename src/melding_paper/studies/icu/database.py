@@ -50,7 +50,6 @@ COLUMNS = {
     "d_items": {"itemid": _ID, "label": _TEXT},
 }
 SUFFIXES = (".parquet", ".csv", ".csv.gz")
-_SIGNS_OF_MIMIC_IV = ("icu/icustays.*", "*/icu/icustays.*", "inputevents.*", "../icu/icustays.*")
 _HAS_MIMIC_IV = "SELECT 1 FROM pg_namespace WHERE nspname IN ('mimiciv_icu', 'mimic_icu')"
 MEMORY_LIMIT = "1GB"  # DuckDB spills to disk beyond this.
 
@@ -79,6 +78,16 @@ def _check_columns(where: object, table: str, found: list[str]) -> None:
         raise MeldingError(f"{where}: expected the column {missing[0]} in {table}; found none")
 
 
+def _looks_like_mimic_iv(folder: Path) -> bool:
+    for path in (path for pattern in ("*", "*/*", "*/*/*") for path in folder.glob(pattern)):
+        table, _, suffix = path.name.lower().partition(".")
+        if table == "inputevents" or (table, path.parent.name.lower()) == ("icustays", "icu"):
+            return True
+        if table == "icustays" and suffix in ("csv", "csv.gz") and "stay_id" in _csv_header(path):
+            return True
+    return False
+
+
 def table_files(folder: Path) -> dict[str, Path]:
     if not folder.is_dir():
         raise MeldingError(f"{folder}: expected a folder of MIMIC-III tables; found no such folder")
@@ -86,7 +95,7 @@ def table_files(folder: Path) -> dict[str, Path]:
     files = {}
     for table in COLUMNS:
         matches = [present[table + suffix] for suffix in SUFFIXES if table + suffix in present]
-        if not matches and any(any(folder.glob(sign)) for sign in _SIGNS_OF_MIMIC_IV):
+        if not matches and _looks_like_mimic_iv(folder):
             raise _mimic_iv(folder)
         if not matches:
             raise MeldingError(
@@ -207,7 +216,8 @@ class _Postgres:
                 f"{len(frame)})"
             )
             values += [frame[column].tolist() for column in frame]
-        statement = f"WITH {', '.join(tables)}\nSELECT * FROM ({sql.replace('%', '%%')}) AS step"
+        given_tables = f"WITH {', '.join(tables)}" if tables else ""
+        statement = f"{given_tables}\nSELECT * FROM ({sql.replace('%', '%%')}) AS step"
         cursor = self.connection.execute(statement, values)
         return pd.DataFrame(
             cursor.fetchall(), columns=[column.name for column in cursor.description]
@@ -226,7 +236,7 @@ def _postgres(address: str) -> Iterator[_Postgres]:
             settings.get("dbname")
         ):
             raise psycopg.ProgrammingError
-    except psycopg.Error:
+    except (psycopg.Error, UnicodeError):
         # The driver's own message may quote the address, so it is not passed on.
         raise MeldingError(
             "--mimic: expected a folder or postgresql://user@host/database, with any @, / or % in "

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from melding import MeldingError
-from melding.toolkit import Array
+from melding.toolkit import Array, listed
 from melding_paper.addresses import is_address
 from melding_paper.cache import cached
 from melding_paper.compendium import ROOT
@@ -85,15 +85,33 @@ def extract_each(
 
     cohorts = []
     with database.connect(source) as tables:
+        _check_keys(tables)
         for variant in variants:
             options = {name: getattr(variant, name) for name in SQL_SWITCHES} | limits
             pf, fluids = (step(name, options, summer=SUMMER) for name in ("blood_gases", "fluids"))
             flags = step("selection", options, pf=pf, fluids=fluids)
             cohorts.append(_select(pf, fluids, step("baseline", options), flags, variant, rules))
     if not is_address(source) and (marker := Path(source) / simulate.TRUTH_FILE).exists():
-        truth = json.loads(marker.read_text())
+        try:
+            truth = json.loads(marker.read_text())
+        except ValueError:
+            raise MeldingError(
+                f"{marker}: expected the simulator's record; found no JSON"
+            ) from None
         return [replace(c, simulated=True, origin=SIMULATED_NOTE, truth=truth) for c in cohorts]
     return cohorts
+
+
+def _check_keys(tables: database.Database) -> None:
+    """A repeated row would be joined twice, and so double a stay's fluids."""
+    for table, key in (("icustays", ID), ("patients", "subject_id"), ("d_items", "itemid")):
+        keys = tables.query(f"SELECT {key} FROM {table}", {})[key]
+        if keys.empty or keys.isna().any() or keys.duplicated().any():
+            repeats = listed(keys[keys.duplicated()].unique())
+            found = (
+                "no rows" if keys.empty else "a blank" if keys.isna().any() else f"{repeats} again"
+            )
+            raise MeldingError(f"{table.upper()}: expected one row for each {key}; found {found}")
 
 
 def _select(

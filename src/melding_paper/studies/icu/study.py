@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import melding
+from melding import MeldingError
 from melding.toolkit import Values, fingerprint, listed
 from melding_paper import cache, results
 from melding_paper.draws import elements, mixing
@@ -61,6 +62,8 @@ class Analysis:
         dropped: list[str] = []
         if settings.drop_unfittable:
             self.cohort, dropped = self.cohort.without_unfittable(variant)
+            if not len(self.cohort):
+                raise MeldingError(f"no stay can be fitted. {' '.join(dropped[:5])}")
         self.stays = self.cohort.stays(variant)
         self.covariates, left_out = self.cohort.covariates(variant)
         self.notes = [self.cohort.origin, *dropped, *left_out, *quality.notes(self.stays)]

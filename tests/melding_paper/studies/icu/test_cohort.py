@@ -161,15 +161,19 @@ def test_the_demo_on_postgres(mimic_demo):
         f"postgresql:/me:{PASSWORD}@127.0.0.1:1/db",
         f"postgresql//me:{PASSWORD}@127.0.0.1:1/db",
         f"me:{PASSWORD}@127.0.0.1:1/db",
+        f"me/{PASSWORD}@127.0.0.1/db",
+        f"127.0.0.1:1:db:me:{PASSWORD}",
+        f"Server=127.0.0.1;Pwd={PASSWORD}",
+        f"postgresql://me:{PASSWORD}%ab@127.0.0.1:1/db",
         f"host=127.0.0.1 port=1 password={PASSWORD}",
         f"postgresql://127.0.0.1:1/db?pasword={PASSWORD}",
     ],
 )
 def test_no_password_is_shown_when_an_address_fails(address, tmp_path, capsys):
     assert main(["cohort", "--mimic", address, "--out", str(tmp_path)]) == 2
-    assert main(["cohort", "--data", address, "--mimic", address, "--out", str(tmp_path)]) == 2
-    with pytest.raises(SystemExit):
-        main(["cohort", "--mimc", address])
+    for arguments in (["--mimc", address], [f"--mimic {address}"], ["--password", PASSWORD]):
+        with pytest.raises(SystemExit):
+            main(["cohort", *arguments])
     assert PASSWORD not in "".join(capsys.readouterr())
 
 

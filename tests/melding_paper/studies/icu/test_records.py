@@ -95,7 +95,9 @@ def test_an_empty_selection_leaves_no_earlier_cohort(tmp_path):
     assert main(["run", "icu", "--cohort", str(tmp_path), "--out", str(tmp_path / "run")]) == 2
 
 
-@pytest.mark.parametrize("path", ["icu/icustays.csv", "inputevents.csv.gz", "2.2/icu/icustays.csv"])
+@pytest.mark.parametrize(
+    "path", ["icu/icustays.csv", "inputevents.csv.gz", "ICUSTAYS.CSV", "2.2/icu/icustays.csv"]
+)
 def test_mimic_iv_is_refused_by_name(path, tmp_path, capsys):
     (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
     (tmp_path / path).write_text("subject_id,hadm_id,stay_id,intime,outtime\n")
@@ -111,3 +113,21 @@ def test_the_demo_runs_to_the_end_under_the_loosest_rules(mimic_demo, tmp_path, 
     printed = capsys.readouterr().out
     assert "is dropped, as it has" in printed and "Only you can read them" in printed
     assert pd.read_csv(tmp_path / "summary.csv")["mean"].notna().all()
+
+
+@pytest.mark.parametrize("table", ["icustays", "d_items"])
+def test_a_repeated_row_that_would_double_the_fluids_is_refused(table, tmp_path, capsys):
+    simulation = simulate.simulate(2)
+    simulation.tables[table] = pd.concat([simulation.tables[table], simulation.tables[table][:1]])
+    simulation.write(tmp_path)
+    assert main(["cohort", "--mimic", str(tmp_path), "--out", str(tmp_path / "out")]) == 2
+    assert f"{table.upper()}: expected one row for each" in capsys.readouterr().err
+
+
+def test_other_stays_in_a_simulated_cohorts_folder_are_taken_as_real(tmp_path):
+    simulated_cohort(CORRECTED, stays=2).write(tmp_path)
+    assert icu.Cohort.read(tmp_path).simulated
+    for name in ("pf.csv", "fluids.csv", "baseline.csv"):
+        (tmp_path / name).write_text((tmp_path / name).read_text().replace("\n200002,", "\n77,"))
+    cohort = icu.Cohort.read(tmp_path)
+    assert not cohort.simulated and not cohort.truth
