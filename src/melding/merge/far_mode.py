@@ -29,8 +29,9 @@ def look_beyond(state: State, key: str, melded: Values) -> None:
     # Let the links go where this submodel alone would have them.
     free = State(state.name, state.model, (), {}, state.rng)
     state.place()
-    start = free.own.pack(state.layout.unpack(state.x[None]), 1)
-    free.z[:] = free.own.unconstrain(start)[0]
+    start = state.layout.unpack(state.x[None])
+    start |= {name: melded[name][-1:] for name in start if name in melded}  # Tempering moves on.
+    free.z[:] = free.own.unconstrain(free.own.pack(start, 1))[0]
     if not np.isfinite(free.place() + (here := free.target(free.x))):
         return
     free.run(4 * SWEEPS, 1)
@@ -42,7 +43,7 @@ def look_beyond(state: State, key: str, melded: Values) -> None:
         return
     # The stored draws' density there can only be guessed, from the t that fits them.
     log_odds = np.median(free.target.over(free.own.pack(values, SWEEPS))) - here
-    for tail, far, near in zip(tails, centre, np.median(visited, axis=0), strict=True):
+    for tail, far, near in zip(tails, centre, visited[-1], strict=True):
         log_odds += stats.t.logpdf(far, *tail) - stats.t.logpdf(near, *tail)
     beyond = np.any((centre < draws.min(axis=0)) | (centre > draws.max(axis=0)))
     if beyond and log_odds > -NEGLIGIBLE:

@@ -43,15 +43,16 @@ def look_past(state: State, key: str, melded: Values) -> None:
     for j in np.flatnonzero(np.diag(covariance)):
         # Each element in turn, with the others following it as they do in the stored draws.
         sd = np.sqrt(covariance[j, j])
-        line = draws.mean(axis=0) + np.outer(STEPS, covariance[j] / sd)
-        edges = np.searchsorted(line[:, j], np.quantile(draws[:, j], [0.01, 0.99]))
+        start = (visited[:, j].mean() - draws[:, j].mean()) / sd
+        line = visited.mean(axis=0) + np.outer(STEPS - start, covariance[j] / sd)
+        low, high = draws[:, j].min(), draws[:, j].max()
+        tails = line[:, j] < low, line[:, j] > high
+        past = tails[0] | tails[1]
         try:
             with np.errstate(all="ignore"):
-                masses = _masses(state, key, layout.unpack(line), divided, edges)
+                masses = _masses(state, key, layout.unpack(line), divided, tails)
         except Exception:  # A density need not be defined so far out.
             continue
-        low, high = draws[:, j].min(), draws[:, j].max()
-        past = (line[:, j] < low) | (line[:, j] > high)
         reached = np.mean((visited[:, j] < low) | (visited[:, j] > high))
         if masses[past].sum() > 3 * reached and _matters(masses, past):
             warn(
@@ -65,19 +66,24 @@ def look_past(state: State, key: str, melded: Values) -> None:
             return
 
 
-def _masses(state: State, key: str, line: Values, divided: Sequence[Term], edges: Array) -> Array:
+def _masses(
+    state: State, key: str, line: Values, divided: Sequence[Term], tails: Sequence[Array]
+) -> Array:
     """The meld along a line, if the stored draws are normal but their likelihood never recovers."""
     prior = evaluate_terms(divided, line)
     inside = np.flatnonzero(prior > -np.inf)
     logs, masses = -((STEPS / WIDER) ** 2) / 2, np.zeros(len(STEPS))
-    lower, upper = edges.clip(0, len(STEPS) - 1)
-    for edge, tail in ((lower, slice(lower)), (upper, slice(upper, None))):
+    widths, seen = np.log(np.gradient(STEPS)), np.flatnonzero(~(tails[0] | tails[1]))
+    most = special.logsumexp(logs + widths) - np.log(state.stored[key].size)
+    for edge, tail in zip(seen[[0, -1]], tails, strict=True):
         logs[tail] = np.fmin(logs[tail], logs[edge] + prior[tail] - prior[edge])
+        # Where none of n draws fell, there is room for about one in n.
+        logs[tail] -= max(0, special.logsumexp((logs + widths)[tail]) - most)
     if inside.size:
         made_up = state.stored[key]._replace(values={k: v[inside] for k, v in line.items()})
         side = offers.lay_out(made_up, state.name, state.layout, state.terms, state.rng)
         logs = logs[inside] + state.probe(side, np.arange(len(inside)))[0]
-        masses[inside] = special.softmax(logs + np.log(np.gradient(STEPS)[inside]))
+        masses[inside] = special.softmax(logs + widths[inside])
     return np.nan_to_num(masses)
 
 

@@ -17,6 +17,7 @@ from typing import Any
 import cloudpickle
 import loky
 from numba.extending import is_jitted
+from tqdm import tqdm
 
 from melding.errors import MeldingError
 
@@ -104,6 +105,7 @@ def _start_worker(parent: int) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=end_with_parent, daemon=True).start()
+    tqdm.set_lock(threading.RLock())  # Its own is a semaphore, which a killed worker would leak.
     exit_quickly()
 
 

@@ -50,7 +50,8 @@ def test_a_cached_icu_result_follows_its_priors():
 @pytest.mark.slow
 def test_a_cached_owl_result_follows_each_of_its_priors(no_data):
     def draws(**changes):
-        return owls.run(SHORT, only=["meld_log"], priors=owls.Priors(**changes))["meld_log"].draws
+        settings, priors = Settings(quick=True, workers=1), owls.Priors(**changes)
+        return owls.run(settings, only=["meld_log"], priors=priors)["meld_log"].draws
 
     assert draws()("alpha_6").std() > 0.05
     tight = draws(survival_sd=0.01, recapture_sd=0.02, immigration_sd=0.03)
