@@ -27,7 +27,7 @@ from .variants import VARIANTS, Variant
 
 CURVE_DRAWS = 1000  # Of every variable in stage one, for the figures of single stays.
 WORST_MODE_DISAGREEMENT = 0.1
-MOST_STORED = 2_000_000  # Draws in a chain, times stays.
+MOST_STORED = 1_000_000  # Draws in a chain, times stays.
 WITH_LINKS = "poe"  # The survival figure needs melded links, which would make every fit huge.
 
 
@@ -125,7 +125,8 @@ class Analysis:
                     f"Chains disagree by up to {unsettled.max():.0%} on the modes of the "
                     f"breakpoint, in stay {listed(unsettled.index, 8)}. Raise `draws` or `thin`."
                 )
-        every = max(1, len(fit.draws(links[0])) // CURVE_DRAWS)
+        kept = min(CURVE_DRAWS, MOST_STORED // 2 // len(self.stays))
+        every = max(1, len(fit.draws(links[0])) // kept)
         return StageOne(
             {name: fit.draws(name) for name in links},
             {name: fit.draws(name)[::every].copy() for name in model.parameters},
