@@ -24,18 +24,14 @@ def _switches() -> dict[str, str]:
     """Named as measure_setting_fit_alpha."""
     results = recording.read("audit")[0]
     facts = {"audit_cohorts": str(results.cohort.nunique())}
-    for _, row in switches.summarise(results).iterrows():
-        facts |= _measures(
-            row, f"{row.setting}_{row.fit}_{ALPHAS[row.alpha]}", bias=2, shift=2, gap=2
-        )
+    summary = switches.summarise(results)
+    for _, row in summary.iterrows():
+        facts |= _measures(row, f"{row.setting}_{row.fit}_{ALPHAS[row.alpha]}", bias=2, shift=2)
     paper = prediction.papers_numbers()
-    facts["paper_melded"], facts["paper_plugged"] = (
-        f"{paper.melded_alpha:.2f}",
-        f"{paper.plugged_alpha:.2f}",
-    )
+    facts["paper_melded"] = f"{paper.melded_alpha:.2f}"
     nulls = results.query("setting == 'published' and fit == 'poe' and alpha == 0")["mean"]
     facts["nulls_as_negative"] = f"{(nulls <= paper.melded_alpha).mean():.0%}"
-    widths = switches.summarise(results).set_index(["setting", "fit", "alpha"]).width
+    widths = summary.set_index(["setting", "fit", "alpha"]).width
     facts |= {f"width_{name}": f"{widths[name, 'poe', 0.0]:.2f}" for name in ("published", "text")}
     drawn = published.table("icu-psi2").set_index(["parameter", "posterior"])["mean"]
     return facts | {"paper_centre": f"{drawn['theta_0', 'prior']:+.2f}"}
