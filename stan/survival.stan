@@ -1,4 +1,4 @@
-// The survival submodel with both links fixed.
+// The survival submodel. Its links are data, so it serves both in a merge and with them fixed.
 data {
   int<lower=1> n;
   int<lower=1> k;
@@ -10,6 +10,8 @@ data {
   vector<lower=0>[n] breakpoint;
   real gamma_shape, gamma_rate, alpha_scale, alpha_skew, effect_scale, effect_skew;
   real intercept_sd, centre, intake;
+  real slope_shape, slope_rate, break_shape;
+  vector[n] first_time, last_time;  // Of each stay's fluid records.
 }
 transformed data {
   vector[n] log_time = log(time);
@@ -23,6 +25,9 @@ transformed data {
   real event_log_time = dot_product(event, log_time);
   real event_slope = dot_product(event, slope);
   row_vector[k] event_design = event' * design;
+  // This submodel's own prior on the fluid links, which is that of the fluid submodel.
+  real link_prior = gamma_lpdf(append_row(slope_before, slope_after) | slope_shape, slope_rate)
+    + beta_lpdf((breakpoint - first_time) ./ (last_time - first_time) | break_shape, break_shape);
 }
 parameters {
   vector[k] theta;
@@ -36,6 +41,7 @@ model {
   theta[2:] ~ skew_normal(0, effect_scale, effect_skew);
   gamma ~ gamma(gamma_shape, gamma_rate);
   alpha ~ skew_normal(0, alpha_scale, alpha_skew);
+  target += link_prior;
   target += events * log(gamma) + (gamma - 1) * event_log_time + event_design * theta + alpha * event_slope;
   target += -dot_product(exp(linear + alpha * slope_before), first);
   target += -dot_product(exp(linear + alpha * slope_after), exp(gamma * log_time) - first);

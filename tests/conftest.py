@@ -24,6 +24,11 @@ def real_owls():
 
 
 @pytest.fixture(scope="session")
+def real_hoopoe():
+    return _data_folder("hoopoe")
+
+
+@pytest.fixture(scope="session")
 def mimic_demo():
     return _data_folder("mimic-iii-demo")
 
@@ -31,5 +36,5 @@ def mimic_demo():
 @pytest.fixture
 def no_data(monkeypatch, tmp_path):
     monkeypatch.delenv("MELDING_DATA", raising=False)
-    target = "melding_paper.studies.owls.sources.download_folder"
-    monkeypatch.setattr(target, lambda: tmp_path / "no downloads")
+    target = "melding_paper.downloads.download_folder"
+    monkeypatch.setattr(target, lambda name: tmp_path / "no downloads")

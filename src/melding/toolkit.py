@@ -5,6 +5,7 @@ None of it is about melding, and none of it is a public promise.
 
 from .arrays import Array, Values
 from .errors import listed
+from .files.r_files import read_r
 from .files.tables import Table, normalise, read_table, read_text
 from .runtime.fingerprint import fingerprint, source_hash
 from .runtime.storage import cache_home, load, replacing, save, write_text
@@ -21,6 +22,7 @@ __all__ = [
     "listed",
     "load",
     "normalise",
+    "read_r",
     "read_table",
     "read_text",
     "replacing",

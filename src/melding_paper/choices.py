@@ -1,6 +1,6 @@
 """The names that a user may choose among. They are apart so that `--help` loads no study."""
 
-STUDIES = ("pooling", "owls", "icu", "long-chain")
+STUDIES = ("pooling", "owls", "icu", "hoopoe", "long-chain")
 VARIANTS = ("published", "text", "corrected", "neutral")
 ENGINES = ("python", "jags", "nimble", "stan", "paper")
 AUDITS = ("switches", "doubt", "prediction")

@@ -9,7 +9,7 @@ from melding import MeldingError
 
 from .addresses import is_address
 
-DATA_SETS = ("owls", "mimic-iii-demo")
+DATA_SETS = ("owls", "hoopoe", "mimic-iii-demo")
 
 
 def _flag(name: str) -> bool:
@@ -49,7 +49,7 @@ class Settings:
             raise MeldingError(f"{self.data}: expected a data folder; found no such folder")
         if not any(os.path.lexists(self.data / known) for known in DATA_SETS):
             raise MeldingError(
-                f"{self.data}: expected owls/ or mimic-iii-demo/ inside it; found neither"
+                f"{self.data}: expected owls/, hoopoe/ or mimic-iii-demo/ inside it; found none"
             )
         return self.data / name if os.path.lexists(self.data / name) else None
 

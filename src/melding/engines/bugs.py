@@ -42,6 +42,12 @@ def model_only(source: str) -> str:
     return text[: _closing(text, found.end() - 1) + 1] + "\n" if found else text
 
 
+def after_model(source: str) -> str:
+    """The rest of the file, with its lines where they were."""
+    model = model_only(source)[:-1]
+    return _blank(model) + uncommented(source)[len(model) :]
+
+
 def for_jags(source: str) -> str:
     """NIMBLE's `T(dnorm(0, 1), 0, )` becomes `dnorm(0, 1) T(0, )`."""
     text = model_only(source)

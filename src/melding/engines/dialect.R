@@ -78,6 +78,43 @@ statements <- function(code) {
 
 defined_by <- function(statement) all.vars(statement[[2]])[1]
 
+# NIMBLE knows the lengths of constants only, and observations are not among those.
+with_lengths <- function(code, data) {
+  if (is_call_to(code, "length") && length(all.vars(code)) == 1 && all.vars(code) %in% names(data)) {
+    return(as.numeric(eval(code, data, baseenv())))
+  }
+  if (is.call(code)) for (i in seq_along(code)[-1]) if (is.call(code[[i]])) code[[i]] <- with_lengths(code[[i]], data)
+  code
+}
+
+# JAGS takes a whole array by its name, as in dcat(w). NIMBLE needs w[1:3].
+with_subscripts <- function(code, data, sizes) {
+  shape <- function(value) if (is.null(dim(value))) length(value) else dim(value)
+  sizes <- c(sizes, lapply(Filter(function(value) length(value) > 1, data), shape))
+  whole <- Filter(function(s) is_call_to(s, c("~", "<-")) && is.name(s[[2]]), flatten(code))
+  for (s in rep(whole, 3)) {  # One whose size is not yet known may follow from a later one.
+    multivariate <- is_call_to(s[[3]], c("dmnorm", "ddirch", "ddirich", "dmulti", "dwish", "dmvt"))
+    source <- if (is_call_to(s, "<-")) s[[3]] else if (multivariate) s[[3]][[2]]
+    ones <- sapply(all.vars(source), function(name) {
+      if (name %in% names(data)) data[[name]] else if (name %in% names(sizes)) array(1, sizes[[name]]) else 1
+    }, simplify = FALSE)
+    value <- tryCatch(suppressWarnings(eval(source, ones, asNamespace("nimble"))), error = function(e) 1)
+    if (length(value) > 1) sizes[[defined_by(s)]] <- shape(drop(value))
+  }
+  spell <- function(code) {
+    if (is.name(code) && as.character(code) %in% names(sizes)) {
+      ranges <- lapply(as.numeric(sizes[[as.character(code)]]), function(n) call(":", 1, n))
+      return(as.call(c(as.name("["), code, ranges)))
+    }
+    if (!is.call(code)) return(code)
+    for (i in seq_along(code)[-(if (is_call_to(code, c("[", "for"))) 1:2 else 1)]) {
+      if (!identical(code[[i]], quote(expr = ))) code[[i]] <- spell(code[[i]])
+    }
+    code
+  }
+  spell(code)
+}
+
 # R would read a missing T as TRUE, and NIMBLE any other missing name as NA.
 check_constants <- function(code, given) {
   missing <- setdiff(all.vars(code), c(given, vapply(statements(code), defined_by, "")))

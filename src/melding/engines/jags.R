@@ -1,3 +1,9 @@
+# Modules belong to the whole process, so each run puts away those that it did not ask for.
+jags_modules <- function(wanted) {
+  for (name in setdiff(rjags::list.modules(), c("basemod", "bugs"))) rjags::unload.module(name, quiet = TRUE)
+  for (name in wanted) rjags::load.module(name, quiet = TRUE)
+}
+
 jags_compile <- function(code, data, initial, seed) {
   start <- c(initial, list(.RNG.name = "base::Mersenne-Twister", .RNG.seed = seed))
   file <- textConnection(code)

@@ -1,6 +1,11 @@
 """JAGS, through rpy2 and rjags."""
 
+import re
+from collections.abc import Collection, Sequence
+from typing import Any
+
 from melding.arrays import Values
+from melding.errors import MeldingError
 from melding.files.node_names import assemble
 from melding.model.part import Length, part_of
 from melding.runtime.timing import compiling
@@ -9,19 +14,43 @@ from . import bugs, r_session
 from .installed import require
 from .program import Program, ProgramPart
 
+_MODULES = {
+    "mix": ("dnormmix", "dbetabin"),
+    "msm": ("dmstate", "mexp"),
+    "glm": ("dscaled.gamma", "dscaled.wishart", "dordered.logit", "dordered.probit"),
+}
+
 
 class Jags(Program):
-    """A BUGS program that JAGS samples. It can stand wherever its draws are only stored.
+    """A BUGS program that JAGS samples.
 
-    JAGS does not expose its density, so each of its links needs a neighbour that has one.
+    JAGS does not expose its density, so a neighbour must evaluate its draws, or else a density is
+    fitted to them. `modules` names JAGS modules to load, such as "glm". Those that the program's
+    distributions come from are loaded unasked.
     """
 
     engine = "jags"
 
+    def __init__(self, *arguments: Any, modules: Sequence[str] = (), **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.modules = [modules] if isinstance(modules, str) else list(modules)
+        for module in self.modules:
+            if not (isinstance(module, str) and module.isidentifier()):
+                raise MeldingError(f"expected the name of a JAGS module; found {module!r}")
+
 
 @part_of.register(Jags)
 class _JagsPart(ProgramPart):
-    def prepare(self) -> None:
+    def __init__(self, model: Jags) -> None:
+        super().__init__(model)
+        called = re.findall(r"([\w.]+)\s*\(", bugs.model_only(self.source))
+        needed = [module for module, names in _MODULES.items() if set(names) & set(called)]
+        self.modules = list(dict.fromkeys([*model.modules, *needed]))
+
+    def why_not(self, names: Collection[str]) -> str:
+        return f"JAGS gives no density for '{self.name}' (Nimble would, from the same file)"
+
+    def prepare(self, held: Collection[str]) -> None:
         require("jags")
 
     def run(self, length: Length, seed: int) -> Values:
@@ -29,6 +58,7 @@ class _JagsPart(ProgramPart):
             with r_session.LOCK:
                 with compiling():
                     code = bugs.for_jags(self.source)
+                    r_session.call("jags_modules", self.modules)
                     model = r_session.call("jags_compile", code, self.data, self.initial, seed)
                 sweeps = length.draws, length.warmup * length.thin, length.thin
                 return assemble(

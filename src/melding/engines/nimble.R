@@ -1,78 +1,178 @@
-# Build and compile a model whose `held` nodes are set from outside and whose other unknowns
-# NIMBLE's own samplers update. Returns functions of the compiled objects.
-nimble_compile <- function(code, data, initial, held, monitors) {
+# Build a model whose `held` nodes are set from outside. Compiling it is a separate, slower step.
+nimble_build <- function(code, data, initial, held, monitors, functions) {
   suppressPackageStartupMessages(library(nimble))
   nimbleOptions(verbose = FALSE, MCMCprogressBar = FALSE, checkModel = FALSE)
-  # A node with no data below it is a prediction to NIMBLE, which its samplers would ignore.
-  # But a link is set from outside, and so informs its parents just as data do.
-  nimbleOptions(MCMCusePredictiveDependenciesInCalculations = length(held) > 0,
-                MCMCusePosteriorPredictiveSampler = length(held) == 0)
+  eval(parse(text = functions, keep.source = FALSE), globalenv())
   found <- new.env()
   found$sizes <- list()
-  pruned <- prune(in_nimbles_terms(parse(text = code, keep.source = FALSE)[[1]], found), data, found)
-  code <- as.call(c(as.name("{"), flatten(pruned)))
+  code <- with_lengths(parse(text = code, keep.source = FALSE)[[1]], data)
+  code <- as.call(c(as.name("{"), flatten(prune(in_nimbles_terms(code, found), data, found))))
   observed <- names(data) %in% found$stochastic
   sizes <- found$sizes[!vapply(found$sizes, anyNA, NA) & !names(found$sizes) %in% names(data)]
+  code <- with_subscripts(code, data, sizes)
   model <- nimbleModel(code, data[!observed], data[observed], initial, sizes, calculate = FALSE)
   unknown <- setdiff(c(monitors, sub("\\[.*", "", held)), model$getVarNames())
   if (length(unknown)) stop("the model has no node ", unknown[1], call. = FALSE)
 
-  scalars <- function(nodes) unlist(lapply(nodes, model$expandNodeNames, returnScalarComponents = TRUE))
-  latent <- setdiff(model$getNodeNames(stochOnly = TRUE, includeData = FALSE), model$expandNodeNames(held))
-  if (!setequal(scalars(model$expandNodeNames(held)), scalars(held))) {
+  scalars <- function(nodes) {
+    as.character(unlist(lapply(nodes, model$expandNodeNames, returnScalarComponents = TRUE)))
+  }
+  whole <- if (length(held)) model$expandNodeNames(held) else character()
+  if (!setequal(scalars(whole), scalars(held))) {
     stop("a link must take the whole of the multivariate node ", held[1], call. = FALSE)
   }
-  mcmc <- buildMCMC(configureMCMC(model, nodes = latent, monitors = monitors, print = FALSE))
-  recorded <- scalars(monitors)
+  unknowns <- model$getNodeNames(stochOnly = TRUE, includeData = FALSE)
+  if (length(observed <- setdiff(whole, unknowns))) {
+    stop("a link must be a stochastic node with no data, and ", observed[1], " is not; ",
+         "leave it out of the data, or link the nodes that it is computed from", call. = FALSE)
+  }
+  latent <- setdiff(unknowns, whole)
+  kind <- vapply(latent, function(node) {
+    if (!model$isMultivariate(node)) return(if (isTRUE(model$isDiscrete(node))) "whole" else "real")
+    if (model$getDistribution(node) %in% c("dmnorm", "dmvt")) "real" else "rigid"
+  }, "")
+  own <- lapply(c("real", "whole", "rigid"), function(k) scalars(latent[kind == k]))
+  # Whatever `initial` gave to unknown nodes belongs to one chain, and is put in when that starts.
+  if (length(unknowns)) values(model, scalars(unknowns)) <- rep(NA_real_, length(scalars(unknowns)))
+  blank <- sapply(model$getVarNames(), function(name) model[[name]], simplify = FALSE)
+  list2env(list(model = model, blank = blank, latent = latent, sizes = lengths(own), own = unlist(own),
+                held = scalars(held), monitors = monitors, recorded = scalars(monitors)))
+}
+
+# Give each empty node a typical value, parents first, as JAGS does. Or else simulate it.
+fill_nodes <- function(model, graph, typical) {
+  nodes <- graph$getNodeNames(includeData = FALSE)
+  stochastic <- graph$isStoch(nodes)
+  for (run in split(seq_along(nodes), cumsum(stochastic))) {
+    node <- nodes[run[1]]
+    if (stochastic[run[1]] && anyNA(model[[node]])) {
+      value <- try(if (typical) typical_value(model, graph, node) else simulated(model, node), silent = TRUE)
+      if (is.numeric(value)) model[[node]] <- value
+    }
+    if (length(rest <- run[!stochastic[run]])) try(model$calculate(nodes[rest]), silent = TRUE)
+  }
+}
+
+simulated <- function(model, node) {
+  model$simulate(node)
+  model[[node]]
+}
+
+typical_value <- function(model, graph, node) {
+  family <- graph$getDistribution(node)
+  if (family %in% c("dflat", "dhalfflat")) return(as.numeric(family == "dhalfflat"))
+  whole <- isTRUE(graph$isDiscrete(node))
+  if (graph$isMultivariate(node)) {
+    if (family == "dmnorm") return(model$getParam(node, "mean"))
+    return(if (whole) simulated(model, node) else Reduce(`+`, lapply(1:25, function(i) simulated(model, node))) / 25)
+  }
+  mean <- if (!graph$isTruncated(node)) try(model$getParam(node, "mean"), silent = TRUE)
+  if (!is.numeric(mean) || !is.finite(mean)) mean <- stats::median(replicate(25, simulated(model, node)))
+  if (whole) round(mean) else mean
+}
+
+# Find values of positive density, given each row of `links` in turn. Returns "", or the node at fault.
+nimble_start <- function(built, initial, links, seed, tries) {
+  set.seed(seed)
+  model <- if (length(built$held)) built$model else built$compiled
+  if (length(links) && ncol(links) != length(built$held)) {
+    stop("the stored links have ", ncol(links), " elements, but their nodes ", built$held[1],
+         " and so on have ", length(built$held), call. = FALSE)
+  }
+  typical <- max(1, NROW(links))
+  fault <- NULL
+  for (attempt in seq_len(typical + tries)) {
+    for (name in names(built$blank)) {
+      value <- built$blank[[name]]
+      if (name %in% names(initial)) {
+        if (length(initial[[name]]) != length(value)) {
+          stop("the initial ", name, " must have ", length(value), " elements", call. = FALSE)
+        }
+        value[is.na(value)] <- initial[[name]][is.na(value)]
+      }
+      model[[name]] <- value
+    }
+    if (length(links)) values(model, built$held) <- links[1 + (attempt - 1) %% typical, ]
+    suppressWarnings(fill_nodes(model, built$model, attempt <= typical))
+    possible <- function(nodes) isTRUE(is.finite(try(suppressWarnings(model$calculate(nodes)), silent = TRUE)))
+    stochastic <- built$model$getNodeNames(stochOnly = TRUE)
+    if (possible(stochastic)) return("")
+    if (is.null(fault)) fault <- c(Find(Negate(possible), stochastic), stochastic[1])[1]
+  }
+  fault
+}
+
+nimble_own_values <- function(built) as.numeric(if (length(built$own)) values(built$model, built$own))
+
+nimble_compile <- function(built) {
+  if (!is.null(built$mcmc)) return(invisible())
+  model <- built$model
+  merging <- length(built$held) > 0
+  # A node with no data below it is a prediction to NIMBLE, which its samplers would ignore.
+  # But a link is set from outside, and so informs its parents just as data do.
+  nimbleOptions(MCMCusePredictiveDependenciesInCalculations = merging,
+                MCMCusePosteriorPredictiveSampler = !merging)
+  plan <- configureMCMC(model, nodes = built$latent, monitors = built$monitors, print = FALSE)
+  samplers <- vapply(plan$getSamplers(), function(sampler) sampler$name, "")
+  built$reversible <- all(grepl("^(RW|RW_block|slice|binary|categorical|conjugate_.*)$", samplers))
+  # There and back, a pass of reversible samplers is itself reversible, as dragging needs.
+  if (merging && length(samplers)) plan$setSamplerExecutionOrder(c(seq_along(samplers), rev(seq_along(samplers))))
+  mcmc <- buildMCMC(plan)
   stepper <- nimbleFunction(
-    setup = function(model, mcmc, held, recorded) {
-      dependents <- model$getDependencies(held)
+    setup = function(model, mcmc, inputs, recorded) {
+      stochastic <- model$getNodeNames(stochOnly = TRUE)
+      count <- length(stochastic)
+      width <- length(recorded)
     },
     run = function(x = double(1)) {
-      values(model, held) <<- x
+      values(model, inputs) <<- x
       returnType(double())
-      if (model$calculate(held) == -Inf) return(-Inf)
-      return(model$calculate(dependents))
+      total <- model$calculate()
+      # An impossible value may leave its children undefined.
+      if (is.nan(total) | is.na(total)) for (i in 1:count) if (model$getLogProb(stochastic[i]) == -Inf) return(-Inf)
+      return(total)
     },
-    methods = list(step = function(x = double(1)) {
-      values(model, held) <<- x
-      model$calculate(dependents)
-      mcmc$run(1, reset = FALSE, resetMV = TRUE, progressBar = FALSE)
-      returnType(double(1))
-      return(values(model, recorded))
-    })
-  )
-  compiled <- compileNimble(model)
-  parts <- if (length(held)) {
-    compileNimble(mcmc, stepper(model, mcmc, scalars(held), recorded), project = model)
-  } else {
-    list(compileNimble(mcmc, project = model))
-  }
-  blank <- sapply(model$getVarNames(), function(name) model[[name]], simplify = FALSE)
-
-  # The compiled model serves many chains, so each starts by putting everything back.
-  start <- function(seed, x) {
-    set.seed(seed)
-    for (name in names(blank)) compiled[[name]] <- blank[[name]]
-    if (length(held)) {
-      if (length(x) != length(scalars(held))) {
-        stop("the stored links have ", length(x), " elements, but their nodes ", held[1],
-             " and so on have ", length(scalars(held)), call. = FALSE)
+    methods = list(
+      step = function(x = double(1)) {
+        values(model, inputs) <<- x
+        model$calculate()
+        mcmc$run(1, reset = FALSE, resetMV = TRUE, progressBar = FALSE, initializeModel = FALSE)
+        returnType(double(1))
+        return(values(model, inputs))
+      },
+      record = function(rows = double(2)) {
+        out <- matrix(0, dim(rows)[1], width)
+        for (i in 1:dim(rows)[1]) {
+          values(model, inputs) <<- rows[i, ]
+          model$calculate()
+          out[i, ] <- values(model, recorded)
+        }
+        returnType(double(2))
+        return(out)
       }
-      values(compiled, scalars(held)) <- x
-    }
-    parts[[1]]$run(0, reset = TRUE)
-    nodes <- model$getNodeNames(stochOnly = TRUE)
-    if (!length(held) && !is.finite(compiled$calculate())) parts[[1]]$run(200, reset = FALSE)
-    if (!length(held) && !is.finite(compiled$calculate())) {
-      bad <- Find(function(node) !is.finite(compiled$getLogProb(node)), nodes)
-      stop("the starting density is zero at ", bad, call. = FALSE)
-    }
-    recorded
+    )
+  )
+  built$compiled <- compileNimble(model)
+  if (!merging) return(invisible(built$mcmc <- compileNimble(mcmc, project = model)))
+  parts <- compileNimble(mcmc, stepper(model, mcmc, c(built$own, built$held), built$recorded), project = model)
+  built$density <- parts[[2]]$run
+  built$step <- parts[[2]]$step
+  built$record <- parts[[2]]$record
+  built$mcmc <- parts[[1]]
+  invisible()
+}
+
+# The compiled samplers serve many chains, so each starts by forgetting how they were tuned.
+nimble_reset <- function(built, seed) {
+  set.seed(seed)
+  built$mcmc$run(0, reset = TRUE, initializeModel = FALSE)
+}
+
+nimble_run <- function(built, fault, draws, warmup, thin) {
+  if (nzchar(fault)) {  # Its samplers can sometimes find their own way out.
+    built$mcmc$run(200, reset = TRUE)
+    if (!is.finite(built$compiled$calculate())) stop("the starting density is zero at ", fault, call. = FALSE)
   }
-  run <- function(draws, warmup, thin) {
-    parts[[1]]$run(warmup + draws * thin, nburnin = warmup, thin = thin)
-    as.matrix(parts[[1]]$mvSamples)
-  }
-  list(start, run, function(x) parts[[2]]$run(x), function(x) parts[[2]]$step(x))
+  built$mcmc$run(warmup + draws * thin, nburnin = warmup, thin = thin)
+  as.matrix(built$mcmc$mvSamples)
 }

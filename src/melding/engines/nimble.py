@@ -1,16 +1,19 @@
 """NIMBLE, through rpy2."""
 
+import os
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from melding.arrays import Array, Values
-from melding.errors import warn
-from melding.files.node_names import apply_links, assemble, nodes_of, parse
+from melding.arrays import Array, Values, count_of
+from melding.errors import listed, warn
+from melding.files.node_names import assemble, variable_of
+from melding.files.tables import read_text
 from melding.model.density import Density, Packed
-from melding.model.part import Conditional, Length, part_of
-from melding.model.supports import support_of
+from melding.model.part import Conditional, EngineHooks, Length, part_of
+from melding.model.supports import Integer, Layout, Real, support_of
 from melding.runtime.fingerprint import fingerprint
 from melding.runtime.timing import compiling
 
@@ -18,40 +21,45 @@ from . import bugs, r_session
 from .installed import require
 from .program import Program, ProgramPart, engine_seed
 
-_compiled: dict[str, Any] = {}  # Compiling takes a minute, so each process does it once.
+TYPICAL_STARTS, RANDOM_STARTS = 5, 10
+_built: dict[str, Any] = {}  # Compiling takes a minute, so each process does it once.
 
 
 class Nimble(Program):
     """A BUGS program that NIMBLE compiles, at an end of the chain or in the middle.
 
     In a merge its compiled model gives the density of the proposed links, and its own samplers
-    update the other nodes. The links must then be stochastic nodes.
+    update the other nodes. The links must then be stochastic nodes. `functions` is the path of an
+    R file that defines the program's own distributions. That file is run, as `source` would.
     """
 
     engine = "nimble"
 
+    def __init__(
+        self, *arguments: Any, functions: str | os.PathLike[str] | None = None, **options: Any
+    ) -> None:
+        super().__init__(*arguments, **options)
+        self.functions = read_text(Path(functions)) if functions else ""
+
 
 @part_of.register(Nimble)
 class _NimblePart(ProgramPart):
-    def prepare(self) -> None:
-        bugs.for_nimble(self.source, self.path)
-        require("nimble")
+    def __init__(self, model: Nimble) -> None:
+        super().__init__(model)
+        self.functions = model.functions
 
     def takes(self, names: Collection[str]) -> bool:
-        nodes = [
-            node for key, link in self.links.items() if link in names for node in nodes_of(key)
-        ]
-        return all(bugs.is_stochastic(self.source, parse(node)[0]) for node in nodes)
+        return all(bugs.is_stochastic(self.source, variable_of(n)) for n in self.nodes(names))
 
-    def _call(self, function: Any, *arguments: Any) -> Any:
-        try:
-            return r_session.call(function, *arguments)
-        except r_session.RError as error:
-            raise bugs.explain("NIMBLE", str(error), self.source, self.path) from None
+    def why_not(self, names: Collection[str]) -> str:
+        return (
+            f"NIMBLE has a density only for a link that is a stochastic node, and in "
+            f"'{self.name}' {listed(self.nodes(names))} is computed (link what it is computed from)"
+        )
 
-    def _compile(self, held: list[str]) -> Any:
+    def prepare(self, held: Collection[str]) -> None:
         code = bugs.for_nimble(self.source, self.path)
-        arguments = code, self.data, self.initial, held, self.recorded
+        require("nimble")
         for function in self._call("nimble_check", code, self.data, self.initial):
             warn(
                 "bugs-dialect",
@@ -60,48 +68,95 @@ class _NimblePart(ProgramPart):
                 "precision or a rate. NIMBLE alone would read a scale. To say which you mean, "
                 "name the argument, as in pnorm(x, 0, sd = 2).",
             )
-        key = fingerprint(arguments)
-        if key not in _compiled:
+
+    def may_not_start(self, held: Collection[str]) -> bool:
+        def fails(initial: Values) -> bool:
+            return (
+                self._call("nimble_start", self._build(held), initial, np.zeros(0), 1, 0)[0] != ""
+            )
+
+        return bool(held) and any(map(fails, self.starts))
+
+    def _call(self, function: Any, *arguments: Any) -> Any:
+        try:
+            return r_session.call(function, *arguments)
+        except r_session.RError as error:
+            raise bugs.explain("NIMBLE", str(error), self.source, self.path) from None
+
+    def _build(self, held: Collection[str]) -> Any:
+        code = bugs.for_nimble(self.source, self.path)
+        arguments = code, self.data, self.starts[0], self.nodes(held), self.recorded, self.functions
+        if (key := fingerprint(arguments)) not in _built:
             with compiling():
-                _compiled[key] = self._call("nimble_compile", *arguments)
-        return _compiled[key]
+                _built[key] = self._call("nimble_build", *arguments)
+        return _built[key]
 
     def run(self, length: Length, seed: int) -> Values:
         with r_session.LOCK:
-            start, run, _, _ = self._compile([])
-            self._call(start, seed, np.zeros(0))
-            matrix = self._call(run, length.draws, length.warmup * length.thin, length.thin)
+            built = self._build(())
+            with compiling():
+                self._call("nimble_compile", built)
+            fault = self._call(
+                "nimble_start", built, self.initial, np.zeros(0), seed, RANDOM_STARTS
+            )
+            sweeps = length.draws, length.warmup * length.thin, length.thin
+            matrix = self._call("nimble_run", built, fault, *sweeps)
             return assemble(r_session.columns(matrix).items())
 
     def conditional(self, given: Values, rng: np.random.Generator) -> Conditional:
-        held = {key: link for key, link in self.links.items() if link in given}
-        supports = {link: support_of(given[link]) for link in held.values()}
+        links = {link: support_of(given[link]) for link in self.links.values() if link in given}
+        built, seed = self._build(links), engine_seed(rng)
+        sizes = zip(("real", "whole", "rigid"), built["sizes"], strict=True)
+        kinds = {"real": Real, "whole": Integer, "rigid": Real}
+        own = Layout({f"the {k} nodes of {self.name}": kinds[k](n) for k, n in sizes if n})
+        layout = Layout(own.supports | links)
         # The merge flattens each link by rows, and R by columns.
-        order, size = [], 0
-        for support in supports.values():
-            order += (size + np.arange(support.size).reshape(support.shape).ravel("F")).tolist()
-            size += support.size
-        start, _, density, step = self._compile([node for key in held for node in nodes_of(key)])
-        first = np.concatenate([np.ravel(given[link][0]) for link in supports])
-        labels = list(self._call(start, engine_seed(rng), first[order]))
-        rows: list[Array] = []
+        slots = [
+            np.reshape(layout.slots[k], s.shape).ravel("F") for k, s in layout.supports.items()
+        ]
+        order = np.concatenate(slots)
+
+        some = [{k: given[k][-1 - i % len(given[k])] for k in links} for i in range(TYPICAL_STARTS)]
+        rows = np.array([np.concatenate([np.ravel(v, "F") for v in row.values()]) for row in some])
+        with r_session.LOCK:
+            if fault := self._call("nimble_start", built, self.initial, rows, seed, RANDOM_STARTS)[
+                0
+            ]:
+                message = f"the starting density is zero at {fault}"
+                raise bugs.explain("NIMBLE", message, self.source, self.path)
+            start = own.unpack(np.array(self._call("nimble_own_values", built))[None])
+            with compiling():
+                self._call("nimble_compile", built)
+            self._call("nimble_reset", built, seed)
+        density, step = (r_session.of_vector(built[name]) for name in ("density", "step"))
 
         def log_density(x: Array) -> float:
-            return self._call(density, x[order])[0]
+            return density(x[order])[0]
 
-        def update(x: Array) -> float:
-            rows.append(np.array(self._call(step, x[order])))
-            return 0.0
+        def update(x: Array) -> Array:
+            # To the merge, a whole number is the rounding of a continuous one.
+            return own.unconstrain(np.array(step(x[order]))[: own.size], rng)
 
-        def history(length: Length) -> Values:
-            kept = np.array(rows[::-1][:: length.thin][: length.draws][::-1])
-            values = apply_links(assemble(zip(labels, kept.T, strict=True)), self.links, self.name)
-            return {name: draws for name, draws in values.items() if name not in given}
+        def report(values: Values) -> Values:
+            rows = np.array(
+                self._call(built["record"], layout.pack(values, count_of(values))[:, order])
+            )
+            found = self.named(assemble(zip(built["recorded"], rows.T, strict=True)), links)
+            return {k: v for k, v in values.items() if k not in own.supports} | found
 
-        arguments, label = {"x": Packed(tuple(supports))}, f"the NIMBLE density of '{self.name}'"
+        arguments = {"x": Packed(tuple(layout.supports))}
+        label = f"the NIMBLE density of '{self.name}'"
+        hooks = EngineHooks(
+            report,
+            lambda: "NIMBLE found a start, but only for a few of the stored draws",
+            Density(update, arguments, label) if own.size else None,
+            built["reversible"][0],
+            [name for name in own.supports if name.startswith("the rigid")],
+        )
         return Conditional(
-            supports,
+            layout.supports,
             Density(log_density, arguments, label),
-            update=Density(update, arguments, label),
-            history=history,
+            gradient_of=list(own.supports),
+            initial={name: values[0] for name, values in start.items()},
+            engine=hooks,
         )

@@ -1,8 +1,9 @@
 """What the Stan, JAGS and NIMBLE submodels have in common."""
 
+import copy
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,19 @@ import numpy as np
 
 from melding.arrays import Array, Values
 from melding.errors import MeldingError, check_name
-from melding.files.node_names import Links, apply_links, check_links, element_names, variables_in
+from melding.files import r_text
+from melding.files.model_data import joined, read_sets
+from melding.files.node_names import (
+    Links,
+    apply_links,
+    check_links,
+    element_names,
+    nodes_of,
+    variables_in,
+)
+from melding.files.stan_output import is_statistic
 from melding.files.tables import read_text
+from melding.model.density import unread
 from melding.model.marginal_forms import as_marginal
 from melding.model.marginals import Marginal
 from melding.model.part import Length, Model, Part
@@ -28,12 +40,15 @@ class Program(Model):
     Args:
         name: Identifies the submodel.
         path: The model file. It is read once and never changed.
-        data: Numbers and arrays, indexed as the file indexes them. NaN or None is missing.
+        data: A dict of numbers and arrays, in which NaN or None is missing; a data frame; the
+            path of a JSON, R dump, WinBUGS, `.rds` or table file; or a list of those.
         links: A map from nodes, such as `v[1]` or `sample.size`, to the chain's links. A tuple
             of nodes makes one vector.
-        prior_marginal: As for `Submodel`, in terms of the links.
+        prior_marginal: As for `Submodel`, in terms of the links and `data`.
         monitor: Other variables to keep. They appear in a fit as `name.variable`.
-        initial: Starting values, which latent counts usually need.
+        initial: Starting values, in any form that `data` takes. A list holds those of each
+            chain, and is reused from its start if there are more chains.
+        units: As for `Submodel`. Every link and monitored variable has them as its first axis.
         thin: Iterations for each draw, on top of `sample`'s own `thin`.
     """
 
@@ -41,21 +56,33 @@ class Program(Model):
         self,
         name: str,
         path: str | os.PathLike[str],
-        data: Mapping[str, Any] | None = None,
+        data: Any = None,
         *,
         links: Links,
         prior_marginal: Any = None,
         monitor: Sequence[str] = (),
-        initial: Mapping[str, Any] | None = None,
+        initial: Any = None,
+        units: int | None = None,
         thin: int = 1,
     ) -> None:
         check_name(name)
         self.name, self.path, self.thin = name, Path(path), thin
         self.source = read_text(self.path, MOST_BYTES)
         self.links, self.prior_marginal = check_links(links, name), prior_marginal
-        self.data, self.initial = _arrays(data, name), _arrays(initial, name)
+        self.units, words = units, set(re.findall(r"[A-Za-z][\w.]*", self.source))
+        data = joined(self._sets(data, "the data", 0), f"the data of '{name}'")
+        self.data = _arrays(data, name, words)
+        starts = [_arrays(start, name, words) for start in self._sets(initial, "`initial`", 1)]
+        self.initial = starts[0] if len(starts) == 1 else starts or {}
         self.monitor = [monitor] if isinstance(monitor, str) else list(monitor)
         variables_in(self.links | dict.fromkeys(self.monitor, ""))  # Report a bad name now.
+
+    def _sets(self, source: Any, label: str, first: int) -> list[dict[str, Any]]:
+        """A WinBUGS file may go on to list its data, and then each chain's starting values."""
+        if isinstance(source, str | os.PathLike) and Path(source).resolve() == self.path.resolve():
+            lists = r_text.parse(bugs.after_model(self.source), self.path)
+            return lists[first:] if first else lists[:1]
+        return read_sets(source, f"{label} of '{self.name}'")
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r}, {self.path.name!r})"
@@ -71,20 +98,49 @@ class ProgramPart(Part):
     def __init__(self, model: Program) -> None:
         super().__init__(model)
         self.path, self.source, self.links = model.path, model.source, model.links
-        self.initial = model.initial
+        starts = model.initial if isinstance(model.initial, list) else [model.initial]
+        self.starts: list[dict[str, Array]] = starts
+        self.initial = starts[0]
         self.prior_marginal = model.prior_marginal
         self.recorded = variables_in(self.links | dict.fromkeys(model.monitor, ""))
 
     @property
     def marginal(self) -> Marginal | None:
-        return as_marginal(self.prior_marginal, self.name, self.links.values())
+        return as_marginal(self.prior_marginal, self.name, self.links.values(), self._python_data)
+
+    @property
+    def _python_data(self) -> dict[str, Any]:
+        return {k: v[()] for k, v in self.data.items() if k not in self.links.values()}
+
+    def for_chain(self, chain: int) -> Part:
+        part = copy.copy(self)
+        part.initial = self.starts[chain % len(self.starts)]
+        return part
+
+    def nodes(self, names: Collection[str]) -> list[str]:
+        """The program's nodes behind these links."""
+        return [n for key, link in self.links.items() if link in names for n in nodes_of(key)]
+
+    def named(self, values: Values, held: Collection[str]) -> Values:
+        """The recorded variables of a merge under their names in the chain, less `held` links."""
+        links = {key: link for key, link in self.links.items() if link not in held}
+        wanted = [*variables_in(links), *(name for name in self.recorded if name not in self.links)]
+        return apply_links({k: values[k] for k in wanted if k in values}, links, self.name)
 
     def draw(self, length: Length, rng: np.random.Generator, unit: int = 0) -> Values:
-        return apply_links(self.run(length, engine_seed(rng)), self.links, self.name)
+        values = apply_links(self.run(length, engine_seed(rng)), self.links, self.name)
+        for name, draws in values.items() if self.units else ():
+            if draws.shape[1:2] != (self.units,) and not is_statistic(name):
+                raise MeldingError(
+                    f"'{self.name}' has {self.units} units, so they must be the first axis of "
+                    f"'{name}'; found the shape {draws.shape[1:]}"
+                )
+        return values
 
     def unused_data(self) -> dict[str, Any]:
         words = set(re.findall(r"[A-Za-z][\w.]*", self.text_that_reads_data()))
-        return {name: value for name, value in self.data.items() if name not in words}
+        spare = {name: value for name, value in self.data.items() if name not in words}
+        return unread(spare, self.prior_marginal)
 
     def text_that_reads_data(self) -> str:
         return bugs.model_only(self.source)
@@ -101,17 +157,23 @@ def engine_seed(rng: np.random.Generator) -> int:
     return int(rng.integers(1, 2**31 - 1))
 
 
-def _arrays(given: Mapping[str, Any] | None, owner: str) -> dict[str, Array]:
+def _arrays(given: Mapping[str, Any], owner: str, words: Collection[str]) -> dict[str, Array]:
+    """What is not a number is an error if it is among the program's `words`, or else dropped."""
     arrays = {}
-    for name, value in (given or {}).items():
+    for name, value in given.items():
         if np.ma.isMaskedArray(value):
             value = np.ma.filled(value.astype(float), np.nan)
         try:
             array = np.asarray(value)
-            whole = array.dtype.kind in "biu"
-            arrays[name] = array.astype(np.int64 if whole else float)
+            array = array.astype(np.int64 if array.dtype.kind in "biu" else float)
         except (TypeError, ValueError):
+            if name not in words:
+                continue
+            if isinstance(value, MeldingError):
+                raise value from None
             raise MeldingError(
                 f"'{name}' for '{owner}' must be a number or a regular array of them"
             ) from None
+        if not name.startswith(".RNG."):  # The seed is `sample`'s to set.
+            arrays[name] = array
     return arrays

@@ -3,13 +3,13 @@
 import functools
 import os
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from melding.arrays import Values
+from melding.arrays import Array, Values
 
 from .installed import EngineError
 
@@ -75,6 +75,17 @@ def call(function: Any, *arguments: Any) -> Any:
         text = str(error)
         # R puts the failing call before its message, and that call is ours, not the user's.
         raise RError(text.split(" : ", 1)[-1].removeprefix("Error: ")) from None
+
+
+def of_vector(function: Any) -> Callable[[Array], Any]:
+    """An R function of a vector with no gaps, for calls so many that their overhead counts."""
+    vector = _session()[0].FloatSexpVector
+
+    def quick(x: Array) -> Any:
+        with LOCK:
+            return function(vector.from_memoryview(memoryview(x)))  # type: ignore[arg-type]
+
+    return quick
 
 
 def columns(matrix: Any) -> Values:

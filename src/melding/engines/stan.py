@@ -1,33 +1,26 @@
 """Stan, through cmdstanpy where CmdStan is installed and otherwise through PyStan."""
 
-import contextlib
-import functools
-import importlib
-import io
-import logging
 import os
 import re
-import tempfile
 import warnings
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from multiprocessing.util import Finalize
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from melding.arrays import Values
-from melding.errors import MeldingError, listed
+from melding.arrays import Array, Values
+from melding.errors import MeldingError, check_dict, listed
+from melding.files.node_names import variable_of
 from melding.files.stan_output import STATISTICS, with_depth_flag
-from melding.files.tables import read_text
-from melding.model.part import Length, part_of
-from melding.runtime.fingerprint import fingerprint
-from melding.runtime.storage import cache_home, replacing
-from melding.runtime.timing import compiling
+from melding.model.part import Conditional, Length, part_of
 
+from . import stan_samplers, stan_text
 from .installed import FIXES, EngineError, require, status
+from .old_stan import modernised
 from .program import Program, ProgramPart
+from .stan_library import Instance, build
+from .stan_merge import Merging
 
 BACKENDS = ("cmdstan", "pystan")
 
@@ -45,21 +38,35 @@ def default_backend() -> str:
 
 
 class Stan(Program):
-    """A Stan program. It can stand wherever its draws are only stored.
+    """A Stan program, at an end of the chain or in the middle. Old syntax is accepted.
 
-    Links may be parameters, transformed parameters or generated quantities. Each needs a
-    neighbour that has a density. `backend` is "cmdstan" or "pystan"; by default, the first of
-    those that is installed. The other arguments are those of every program.
+    Where it draws alone, a link may be a parameter, a transformed parameter or a generated
+    quantity. To evaluate a neighbour's draws, the link must be a parameter or data.
+
+    `backend` is "cmdstan" or "pystan"; by default, the first of those that is installed.
+    `settings` holds any of `adapt_delta`, `max_treedepth`, `step_size`, `adapt_init_phase`,
+    `adapt_metric_window`, `adapt_step_size` and, for CmdStan, `metric`. They govern Stan's own
+    sampler, which a merge does not use. The other arguments are those of every program.
     """
 
     engine = "stan"
 
-    def __init__(self, *arguments: Any, backend: str | None = None, **options: Any) -> None:
+    def __init__(
+        self,
+        *arguments: Any,
+        backend: str | None = None,
+        settings: Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
         super().__init__(*arguments, **options)
         if backend not in (None, *BACKENDS):
             raise MeldingError(f"backend must be one of {listed(BACKENDS)}; found {backend!r}")
-        self.backend = backend
-        self.source = _with_includes(self.source, self.path.parent)
+        check_dict(settings or {}, f"the settings of '{self.name}'")
+        self.backend, self.settings = backend, dict(settings or {})
+        if unknown := self.settings.keys() - stan_samplers.SETTINGS.keys():
+            known = listed(stan_samplers.SETTINGS)
+            raise MeldingError(f"Stan's settings are {known}; found {listed(sorted(unknown))}")
+        self.source = stan_text.plain(self.source, self.path.parent)
         self.data = data = dict(self.data)
         for name, array in data.items():
             if np.isnan(array).any():
@@ -73,155 +80,107 @@ class Stan(Program):
 
 @part_of.register(Stan)
 class _StanPart(ProgramPart):
+    prefers_to_draw = True
+
     def __init__(self, model: Stan) -> None:
         super().__init__(model)
-        self.backend = model.backend
+        self.backend, self.settings = model.backend, model.settings
+        self.code, self.renamed = modernised(self.source)
+        self.declared = stan_text.declarations(self.code)
+        self.inputs = [
+            link
+            for link in self.links.values()
+            if any(d and d.block == "data" for d in map(self._declaration, self.nodes([link])))
+        ]
+
+    def _in_code(self, node: Any) -> Any:
+        """A node or a tuple of them, under the names that the modernised code has."""
+        if isinstance(node, tuple):
+            return tuple(map(self._in_code, node))
+        return node.replace(name := variable_of(node), self.renamed.get(name, name), 1)
+
+    def _for_code(self, values: Mapping[str, Array]) -> Values:
+        return {self._in_code(name): value for name, value in values.items()}
+
+    def _as_written(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        written = {new: old for old, new in self.renamed.items()}
+        return {written.get(name, name): value for name, value in values.items()}
+
+    def _declaration(self, node: str) -> stan_text.Declaration | None:
+        return self.declared.get(variable_of(self._in_code(node)))
+
+    def takes(self, names: Collection[str]) -> bool:
+        # Part of a simplex, say, cannot be set without the rest.
+        found = {node: self._declaration(node) for node in self.nodes(names)}
+        return all(d and ("[" not in node or d.kind == d.free_kind) for node, d in found.items())
+
+    def why_not(self, names: Collection[str]) -> str:
+        return (
+            f"Stan has a density only for a link that is data or a parameter, and all of it if it "
+            f"is a simplex or the like, which {listed(self.nodes(names))} in '{self.name}' is not"
+        )
 
     def _backend(self) -> str:
         backend = self.backend or default_backend()
         require(backend)
         return backend
 
-    def prepare(self) -> None:
-        self._guarded(self._cmdstan_model if self._backend() == "cmdstan" else self._pystan_model)
+    def _library(self, held: Collection[str]) -> Path:
+        linked = [variable_of(self._in_code(node)) for node in self.nodes(held)]
+        return self._guarded(build, stan_text.with_free(self.code, linked), self._backend())
+
+    def prepare(self, held: Collection[str]) -> None:
+        if missing := [link for link in self.inputs if link not in held]:
+            raise MeldingError(
+                f"{listed(missing)} is data to '{self.name}', so it cannot draw that link. Put it "
+                "beside a submodel that does, or take it out of `links`."
+            )
+        if held:
+            self._library(held)
+        else:
+            self._guarded(
+                stan_samplers.prepare, self._backend(), self.code, self._for_code(self.data)
+            )
+
+    def conditional(self, given: Values, rng: np.random.Generator) -> Conditional:
+        held = {self._in_code(key): link for key, link in self.links.items() if link in given}
+        stan, links = Instance(self._library(held.values())), list(held.values())
+        data, initial = self._for_code(self.data), self._for_code(self.initial)
+        merging = self._guarded(Merging, self.name, stan, self.declared, data, held, given)
+        self._check_recorded(self._as_written(merging.shapes | self.declared))
+        return self._guarded(
+            merging.conditional, initial, lambda v: self.named(self._as_written(v), links), rng
+        )
 
     def run(self, length: Length, seed: int) -> Values:
-        sampler = self._run_cmdstan if self._backend() == "cmdstan" else self._run_pystan
-        values = self._guarded(sampler, length, seed)
-        if missing := [name for name in self.recorded if name not in values]:
-            raise EngineError(
-                f"{self.path}: expected a variable {missing[0]}; found {listed(values)}"
-            )
+        data, initial = self._for_code(self.data), self._for_code(self.initial)
+        arguments = self._backend(), self.code, data, initial, self.settings, length, seed
+        values = self._as_written(self._guarded(stan_samplers.run, *arguments))
+        self._check_recorded(values)
         statistics = {name: values[name] for name in STATISTICS if name in values}
-        return {name: values[name] for name in self.recorded} | with_depth_flag(statistics)
+        deepest = self.settings.get("max_treedepth")
+        return {name: values[name] for name in self.recorded} | with_depth_flag(statistics, deepest)
+
+    def _check_recorded(self, found: Collection[str]) -> None:
+        if missing := [name for name in self.recorded if name not in found]:
+            raise EngineError(
+                f"{self.path}: expected a variable {missing[0]}; found {listed(found)}"
+            )
 
     def text_that_reads_data(self) -> str:
-        text = re.sub(r"//.*|/\*[\s\S]*?\*/", "", self.source)
-        block = re.search(r"(?:^|\})\s*data\s*\{([^}]*)", text)
-        return block[1] if block else ""
+        span = stan_text.block(self.source, "data") or range(0)
+        return self.source[span.start : span.stop]
 
     def _guarded(self, work: Any, *arguments: Any) -> Any:
         try:
             with warnings.catch_warnings(action="ignore"):
                 return work(*arguments)
+        except MeldingError:
+            raise
         except (ValueError, RuntimeError) as error:
             raise EngineError(
                 f"{self.path}: Stan says: {_shorten(str(error), self.path.name)}"
             ) from None
-
-    def _cmdstan_model(self) -> Any:
-        import cmdstanpy
-
-        cmdstanpy.utils.get_logger().setLevel(logging.CRITICAL)
-        key = fingerprint(self.source, cmdstanpy.cmdstan_path(), require("cmdstan"))
-        executable = cache_home() / "stan" / f"model_{key}{'.exe' if os.name == 'nt' else ''}"
-        if not executable.exists():
-            # Built from a copy, so that nothing is written beside the user's file.
-            with (
-                compiling(),
-                tempfile.TemporaryDirectory() as folder,
-                replacing(executable) as scratch,
-            ):
-                copy = Path(folder) / "model.stan"
-                copy.write_text(self.source, encoding="utf-8")
-                built = cmdstanpy.CmdStanModel(stan_file=copy, stanc_options={"O1": True})
-                scratch.write_bytes(Path(str(built.exe_file)).read_bytes())
-                scratch.chmod(0o700)
-        return cmdstanpy.CmdStanModel(exe_file=executable)
-
-    def _run_cmdstan(self, length: Length, seed: int) -> Values:
-        with tempfile.TemporaryDirectory() as folder:
-            fit = self._cmdstan_model().sample(
-                self.data,
-                chains=1,
-                seed=seed,
-                inits=self.initial or None,
-                iter_warmup=max(length.warmup, 20),
-                iter_sampling=length.draws * length.thin,
-                thin=length.thin,
-                sig_figs=12,
-                output_dir=folder,
-                show_progress=False,
-            )
-            statistics = {name: draws[:, 0] for name, draws in fit.method_variables().items()}
-            return {k: np.array(v) for k, v in (fit.stan_variables() | statistics).items()}
-
-    def _pystan_model(self, seed: int = 1) -> Any:
-        stan = importlib.import_module("stan")
-
-        data = {name: array.tolist() for name, array in self.data.items()}
-        with compiling(), _building_elsewhere():
-            return _quietly(stan.build, self.source, data=data, random_seed=seed)
-
-    def _run_pystan(self, length: Length, seed: int) -> Values:
-        fit = _quietly(
-            self._pystan_model(seed).sample,
-            num_chains=1,
-            num_warmup=max(length.warmup, 20),
-            num_samples=length.draws * length.thin,
-            num_thin=length.thin,
-            init=[{name: array.tolist() for name, array in self.initial.items()}],
-        )
-        return {
-            name: np.moveaxis(fit[name], -1, 0).reshape(-1, *shape)
-            for name, shape in zip(fit.param_names, fit.dims, strict=True)
-            if all(shape)
-        } | {name: fit[name][0] for name in fit.sample_and_sampler_param_names}
-
-
-@functools.cache
-def _pystan_thread(process: int) -> ThreadPoolExecutor:
-    """PyStan starts an event loop, which Jupyter's own thread cannot do. It must always be the
-    same other thread, as Stan keeps its memory with the thread that loaded the model."""
-    # PyStan keeps a copy of every fit, and those may describe patients.
-    copies = importlib.import_module("httpstan.cache").cache_directory()
-    copies.mkdir(parents=True, exist_ok=True)
-    copies.chmod(0o700)
-    # An exiting worker waits for its children, and nothing else tells PyStan's to stop.
-    # The priority puts this ahead of closing the queue that reaches them.
-    children = importlib.import_module("httpstan.services_stub").executor
-    Finalize(None, children.shutdown, exitpriority=100)
-    return ThreadPoolExecutor(1)
-
-
-@contextlib.contextmanager
-def _building_elsewhere() -> Iterator[None]:
-    """PyStan compiles with setuptools, which would leave `build/` in the working folder."""
-    with tempfile.TemporaryDirectory() as folder:
-        settings = Path(folder) / "setup.cfg"
-        settings.write_text(f"[build]\nbuild_base = {folder}\n", encoding="utf-8")
-        os.environ.setdefault("DIST_EXTRA_CONFIG", str(settings))
-        try:
-            yield
-        finally:
-            if os.environ.get("DIST_EXTRA_CONFIG") == str(settings):
-                del os.environ["DIST_EXTRA_CONFIG"]
-
-
-def _quietly(function: Any, *arguments: Any, **options: Any) -> Any:
-    sink, logger = io.StringIO(), logging.getLogger("httpstan")
-    handler = logging.StreamHandler(sink)
-    logger.propagate = False
-    logger.addHandler(handler)
-    try:
-        with contextlib.redirect_stdout(sink), contextlib.redirect_stderr(sink):
-            return _pystan_thread(os.getpid()).submit(function, *arguments, **options).result()
-    except ValueError as error:  # For a bad program, only the log has the line number.
-        logged = re.search(r"""((?:Syntax|Semantic) error in .*?)["']\)`""", sink.getvalue())
-        raise ValueError(logged[1] if logged else error) from None
-    finally:
-        logger.removeHandler(handler)
-
-
-def _with_includes(source: str, folder: Path, depth: int = 0) -> str:
-    def included(match: re.Match[str]) -> str:
-        if depth > 10:
-            raise EngineError(f"{folder / match[1]}: expected includes to end; found a cycle")
-        return _with_includes(read_text(folder / match[1]), folder, depth + 1)
-
-    return re.sub(
-        r"""(?m)^[ \t]*#include\s*[<"']?([^>"'\n]+?)[>"']?[ \t]*(//.*)?$""", included, source
-    )
 
 
 def _shorten(message: str, file_name: str) -> str:

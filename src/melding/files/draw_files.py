@@ -1,4 +1,4 @@
-"""Draws from wherever they are kept: Stan CSV, CODA, ArviZ, plain tables, frames and dicts."""
+"""Draws from wherever they are kept: Stan CSV, CODA, ArviZ, R, plain tables, frames and dicts."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -12,7 +12,7 @@ import xarray as xr
 from melding.arrays import Values, as_numbers, count_of
 from melding.errors import MeldingError, listed
 
-from . import coda, stan_output
+from . import coda, r_files, stan_output
 from .draw_columns import Wanted, is_wanted, tidy, unweighted
 from .netcdf import read_netcdf
 from .node_names import Origins, assemble, origins_in
@@ -107,6 +107,8 @@ def _read_file(path: Path, wanted: Wanted) -> Read:
         return _from_arviz(
             groups.get("/posterior", groups["/"]), groups.get("/sample_stats"), str(path)
         )
+    if path.suffix.lower() in r_files.SUFFIXES:
+        return read(r_files.chains_in(r_files.read_r(path), path), wanted, str(path))
     table = read_table(path)
     if not table.header:
         hint = " (a line that starts with # is a comment)" if table.comments else ""

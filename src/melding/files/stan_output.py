@@ -99,3 +99,8 @@ def warmup_rows(table: Table) -> int:
             f"{len(table.lines)}, so the file is truncated or was edited"
         )
     return skipped
+
+
+def is_statistic(name: str) -> bool:
+    """Whether a variable of a stage is one of Stan's records, under its submodel's name."""
+    return name.rpartition(".")[2] in STATISTICS and "." in name

@@ -2,7 +2,7 @@
 
 Warm-up starts one coordinate at a time, which finds scales that differ by many orders. It then
 fits a normal to its own draws. With a gradient, that normal is the metric of a short HMC move.
-Without, it shapes a random walk and a heavy-tailed independent proposal.
+Without, it shapes a random walk and a heavy-tailed independent proposal. NIMBLE moves its own.
 
 Each move runs as plain Python or compiled, according to the density it is given. Its random
 numbers are drawn beforehand in bulk, which is quicker in plain Python and quicker to compile.
@@ -19,7 +19,7 @@ from melding.runtime import vector_loops as vectors
 
 from .compiled import WHOLE, call, lean_loop, loop
 
-COORDINATES, METROPOLIS, HAMILTONIAN = 0, 1, 2
+COORDINATES, METROPOLIS, HAMILTONIAN, ENGINE = 0, 1, 2, 3
 TAIL = 7.0  # Degrees of freedom of the independent proposal.
 ROUGH = 4  # So many walks mean that the normal fits poorly. Every other one is then a single step.
 SHORTEST = 0.003  # Of those steps, as a share of the longest.
@@ -31,7 +31,7 @@ DIVERGED = 1000.0  # Kinetic energy beyond any that a stable trajectory reaches.
 class Kernel(NamedTuple):
     kind: int
     bounds: Array
-    gradient_slots: Array  # Where each coordinate stands in the user's gradient.
+    gradient_slots: Array  # Where each coordinate stands in the gradient, or an engine's update.
     centre: Array
     factor: Array  # Cholesky factor of the fitted covariance.
     transpose: Array
@@ -50,6 +50,7 @@ class Noise(NamedTuple):
     uniforms: Array  # One to accept each move by, then two that vary a trajectory.
     jump_radii: Array  # The squared distance of the independent proposal from the centre.
     gains: Array  # How strongly step sizes adapt.
+    backwards: Array  # Whether the moves are made last first.
 
 
 def first_kernel(bounds: Array, gradient_slots: Array) -> Kernel:
@@ -59,7 +60,7 @@ def first_kernel(bounds: Array, gradient_slots: Array) -> Kernel:
     return Kernel(COORDINATES, bounds, gradient_slots, *fitted, np.ones(size), *counts, 0, True)
 
 
-def is_travelling(kernel: Kernel, points: Array) -> bool:
+def is_far_off(kernel: Kernel, points: Array) -> bool:
     """Whether the first window's later draws range far wider than its steps could wander."""
     spread = points[len(points) // 2 :].std(axis=0)
     return kernel.kind == COORDINATES and bool(np.any(spread > 20 * kernel.steps))
@@ -68,7 +69,7 @@ def is_travelling(kernel: Kernel, points: Array) -> bool:
 def refit(kernel: Kernel, points: Array) -> Kernel:
     """The kernel for the next window of warm-up, from the draws of the last."""
     count, size = points.shape
-    if size == 0:
+    if size == 0 or kernel.kind == ENGINE:
         return kernel
     if kernel.kind == COORDINATES:
         points = points[count // 2 :]
@@ -98,11 +99,16 @@ def refit(kernel: Kernel, points: Array) -> Kernel:
     )
 
 
-def draw_noise(kernel: Kernel, draws: Array, rng: np.random.Generator) -> Noise:
-    """`draws` says, for each sweep, how many draws of the window came before it."""
-    count, size = len(draws), len(kernel.centre)
+def draw_noise(kernel: Kernel, draws: Array, rng: np.random.Generator, drags: int = 0) -> Noise:
+    """`draws` says, for each sweep, how many draws of the window came before it.
+
+    Rows for the `drags` follow. Those must be reversible, so they run in a random direction and
+    do not adapt.
+    """
+    count, size = len(draws) + drags, len(kernel.centre)
     moves = rng.standard_normal((count, 1 + kernel.walks, size))
-    uniforms = rng.random((count, size if kernel.kind == COORDINATES else moves.shape[1] + 2))
+    singly = kernel.kind in (COORDINATES, ENGINE)
+    uniforms = rng.random((count, size if singly else moves.shape[1] + 2))
     radii = np.zeros(count)
     if kernel.kind == METROPOLIS:
         moves[:, 0] *= np.sqrt(TAIL / rng.chisquare(TAIL, (count, 1)))
@@ -110,7 +116,9 @@ def draw_noise(kernel: Kernel, draws: Array, rng: np.random.Generator) -> Noise:
         moves = (moves.reshape(-1, size) @ kernel.transpose).reshape(moves.shape)
         if kernel.walks >= ROUGH:
             moves[:, 2::2] = _single_steps(kernel, moves[:, 2::2].shape[:2], rng)
-    return Noise(moves, uniforms, radii, kernel.adapting * (draws + 4.0) ** -0.6)
+    gains = np.append(kernel.adapting * (draws + 4.0) ** -0.6, np.zeros(drags))
+    backwards = np.append(np.zeros(len(draws), bool), rng.random(drags) < 0.5)
+    return Noise(moves, uniforms, radii, gains, backwards)
 
 
 def _single_steps(kernel: Kernel, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
@@ -140,24 +148,37 @@ def update_own(
             steps[i] *= 3.0 if now - before > 5 else math.exp(1.5 * (chance - 0.44))
             if bounds[0, i] > -np.inf or bounds[1, i] < np.inf:
                 steps[i] = min(steps[i], LONGEST_LOG_STEP)
+    elif kernel.kind == ENGINE:
+        slots = kernel.gradient_slots
+        for i in range(z.size):
+            if slots[i] < 0:  # A link that is sampled here.
+                proposal[i] += steps[i] * moves[0, i]
+                now, chance = _accept(target, x, z, proposal, bounds, now, 0.0, uniforms[i])
+                proposal[i] = z[i]
+                steps[i] *= math.exp(2 * gain * (chance - 0.44))
+        constrain(z, bounds, x)
+        vectors.gather_into(z, call(gradient, x, WHOLE), slots)
+        now = constrain(z, bounds, x) + call(target, x, WHOLE)
     elif kernel.kind == HAMILTONIAN:
-        log_ratio = _trajectory(gradient, x, proposal, moves[0], kernel, uniforms[1], uniforms[2])
+        log_ratio = _trajectory(target, gradient, x, proposal, moves[0], kernel, uniforms)
         now, chance = _accept(target, x, z, proposal, bounds, now, log_ratio, uniforms[0])
         steps[0] *= math.exp(gain * (chance - 0.82))
         kernel.divergences[1] += not kernel.adapting
     else:
-        here = vectors.squared_distance(z, kernel.centre, kernel.inverse)
-        log_ratio = (TAIL + z.size) / 2 * math.log((TAIL + noise.jump_radii[sweep]) / (TAIL + here))
-        vectors.step_from(proposal, kernel.centre, 1.0, moves[0])
-        now, chance = _accept(target, x, z, proposal, bounds, now, log_ratio, uniforms[0])
-        if kernel.adapting:
-            kernel.jumps[0] += chance
-            kernel.jumps[1] += 1
-        for walk in range(1, len(moves)):
-            single = kernel.walks >= ROUGH and walk % 2 == 0
-            vectors.step_from(proposal, z, 1.0 if single else steps[0], moves[walk])
-            now, chance = _accept(target, x, z, proposal, bounds, now, 0.0, uniforms[walk])
-            if kernel.adapting and not single:
+        for turn in range(len(moves)):
+            move = len(moves) - 1 - turn if noise.backwards[sweep] else turn
+            single, log_ratio = kernel.walks >= ROUGH and move % 2 == 0, 0.0
+            if move == 0:
+                here = TAIL + vectors.squared_distance(z, kernel.centre, kernel.inverse)
+                log_ratio = (TAIL + z.size) / 2 * math.log((TAIL + noise.jump_radii[sweep]) / here)
+                vectors.step_from(proposal, kernel.centre, 1.0, moves[0])
+            else:
+                vectors.step_from(proposal, z, 1.0 if single else steps[0], moves[move])
+            now, chance = _accept(target, x, z, proposal, bounds, now, log_ratio, uniforms[move])
+            if gain and move == 0:
+                kernel.jumps[0] += chance
+                kernel.jumps[1] += 1
+            elif gain and not single:
                 steps[0] *= math.exp(gain * (chance - 0.23 - 0.21 / z.size))
     return now - constrain(z, bounds, x)
 
@@ -186,15 +207,17 @@ def _accept(
 
 @loop
 def _trajectory(
-    gradient: Any, x: Array, z: Array, momentum: Array, kernel: Any, jitter: float, reach: float
+    target: Any, gradient: Any, x: Array, z: Array, momentum: Array, kernel: Any, uniforms: Array
 ) -> float:
     """Leapfrog `z` for about a quarter turn, and return the fall in kinetic energy."""
-    step = kernel.steps[0] * (0.8 + 0.4 * jitter)
-    leaps = min(MOST_LEAPFROGS, int((1.2 + reach) / step) + 1)
+    step = kernel.steps[0] * (0.8 + 0.4 * uniforms[1])
+    leaps = min(MOST_LEAPFROGS, int((1.2 + uniforms[2]) / step) + 1)
     before = after = vectors.dot(momentum, momentum) / 2
+    slope = z.copy()
     for leap in range(leaps + 1):
-        slope = vectors.gather(call(gradient, x, WHOLE), kernel.gradient_slots)
+        vectors.gather_into(slope, call(gradient, x, WHOLE), kernel.gradient_slots)
         unconstrain_gradient(slope, kernel.bounds, x)
+        _differences(target, x, z, kernel, slope)
         kick = step if 0 < leap < leaps else step / 2
         vectors.add_product(momentum, kick, slope, kernel.factor)
         after = vectors.dot(momentum, momentum) / 2
@@ -206,3 +229,17 @@ def _trajectory(
             if constrain(z, kernel.bounds, x) == -np.inf:
                 return -np.inf
     return before - after
+
+
+@lean_loop
+def _differences(target: Any, x: Array, z: Array, kernel: Any, slope: Array) -> None:
+    """Fill in the slopes that the gradient lacks. HMC stays exact however rough they are."""
+    here = np.nan
+    for i in range(z.size):
+        if kernel.gradient_slots[i] < 0:
+            if math.isnan(here):
+                here = constrain(z, kernel.bounds, x) + call(target, x, WHOLE)
+            start, nudge = z[i], 1e-4 * kernel.factor[i, i]
+            z[i] += nudge
+            slope[i] = (constrain(z, kernel.bounds, x) + call(target, x, WHOLE) - here) / nudge
+            z[i] = start

@@ -14,6 +14,27 @@ from .evaluate import evaluate
 from .records import Stored
 
 
+class Route(NamedTuple):
+    """How the merging submodel's own parameters travel with an offer; see `travel.py`."""
+
+    steps: int = 0  # With none, they stay where they are.
+    repeats: int = 1  # Offers in each sweep.
+    offsets: Array = np.zeros((0, 0))  # (draw, parameter): the shift. If it is empty, none.
+    phases: Array = np.zeros(0)  # For each element, where it rounds up. NaN if it is continuous.
+    tally: Array = np.zeros(3)  # Offers made, and the sums of their chances and their losses.
+    first_drag: int = 0  # Its first row of the kernel's random numbers.
+
+    @property
+    def drags(self) -> int:
+        """Moves of the kernel in each sweep."""
+        return self.repeats * max(0, self.steps - 1)
+
+    @property
+    def name(self) -> str:
+        moves = ["shift"] * bool(self.offsets.size) + ["drag"] * (self.steps > 1)
+        return " and ".join(moves) or "plain"
+
+
 class Side(NamedTuple):
     """Without independent units, the whole draw is one unit."""
 
@@ -28,6 +49,7 @@ class Side(NamedTuple):
     menu: Array = np.zeros((0, 0), np.int32)
     offers: Array = np.zeros((0, 0), np.int64)  # (sweep, unit), for a block of sweeps.
     log_uniforms: Array = np.zeros((0, 0))  # (sweep, unit), to accept the offers by.
+    route: Route = Route()
 
 
 def no_side() -> Side:
@@ -78,7 +100,7 @@ def lay_out(
 
 def with_offers(side: Side, sweeps: int, rng: np.random.Generator) -> Side:
     units, entries = side.menu.shape if side.menu.size else side.draws.shape[:2]
-    offers = rng.integers(entries, size=(sweeps, units))
+    offers = rng.integers(entries, size=(sweeps, units * side.route.repeats))
     if side.menu.size:
         offers = side.menu.take(offers + entries * np.arange(units)).astype(np.int64)
     return side._replace(offers=offers, log_uniforms=-rng.standard_exponential(offers.shape))

@@ -31,10 +31,16 @@ class Usage:
     index: Array | None  # (draw,) or (draw, unit). None if the merge did not choose among them.
     acceptance: float
     weights: Array  # (unit, probe): the implied weights of a few stored draws, with mean one.
-    moved: bool = False  # Whether a tempered merge moved them.
-    # For a fitted normal: how its squared error grows in the meld, and what fitting a prior adds.
+    move: str = "plain"  # Or how the own parameters travelled, or "tempered", "fitted" or "normal".
+    steps: int = 1
+    # For a fitted density: how its squared error grows in the meld, and what fitting a prior adds.
     leverage: float = 1.0
     further_error: float = 0.0
+    fit: Any = None  # That density.
+
+    @property
+    def moved(self) -> bool:
+        return self.move == "tempered"
 
 
 @dataclass

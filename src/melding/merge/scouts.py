@@ -40,15 +40,16 @@ def explore(state: State, points: Array, indices: Mapping[str, Array]) -> None:
                 melded = {k: v[indices[key][:, 0]] for k, v in side.values.items()}
                 look_beyond(state, key, melded)
                 look_past(state, key, melded)
-            if state.z.size or state.model.update:
+            if state.z.size:
                 _visit_far_draws(state, key, points, indices)
 
 
 def _settle(state: State) -> float:
     """Let the own parameters adapt to the links as they stand, and return the log density."""
     tuned, state.holding = state.kernel, True
-    state.kernel = kernels.first_kernel(tuned.bounds, tuned.gradient_slots)
-    state.kernel.steps[:] = np.linalg.norm(tuned.factor, axis=1)
+    if tuned.kind != kernels.ENGINE:
+        state.kernel = kernels.first_kernel(tuned.bounds, tuned.gradient_slots)
+        state.kernel.steps[:] = np.linalg.norm(tuned.factor, axis=1)
     state.run(SETTLING, 1)
     state.kernel, state.holding = tuned, False
     return state.place() + state.target(state.x)

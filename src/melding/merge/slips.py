@@ -69,7 +69,7 @@ def gradient_agrees(target: Target, x: Array, kernel: Kernel) -> bool:
         found[i] = (log_density(z + nudge) - log_density(z - nudge)) / (2 * step)
     with np.errstate(invalid="ignore"):
         errors = np.abs(claimed - found) / (np.abs(found) + 1 / kernel.steps)
-    errors[~np.isfinite(found)] = 0
+    errors[~np.isfinite(found) | (slots < 0)] = 0
     worst = int(np.argmax(errors))
     if errors[worst] < WORST_GRADIENT_ERROR:
         return True

@@ -1,15 +1,13 @@
-"""One Markov chain of a merge: its start, its warm-up and its draws."""
+"""One Markov chain of a merge: its start and its draws."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
-from scipy.special import logsumexp
 
-from melding.arrays import Array, evenly
+from melding.arrays import Array
 from melding.errors import MeldingError
 from melding.model.density import Term
-from melding.model.part import Conditional, Length
+from melding.model.part import Conditional
 from melding.model.supports import Layout, constrain, support_of
 
 from . import compiled, kernels, offers, slips, sweep
@@ -18,8 +16,6 @@ from .target import Target
 from .undefined import not_a_number
 
 STARTS = 300  # Attempts to find a point of positive density.
-EXTRA_WINDOWS = 8  # The first window repeats until the chain has reached its target.
-PROBED_STATES, PROBED_DRAWS = 4, 500
 BLOCK = 100_000  # About this many random numbers are drawn at a time.
 
 
@@ -53,10 +49,13 @@ class State:
                 # Only the kernel sees the whole target now, and to it these are constants.
                 moved = set(self.own.supports)
                 whole[1:] = [term for term in looped if moved & set(term.density.variables)]
-        slots = model.gradient_slots(self.own)
-        gradient = [Term(1, model.gradient)] if model.gradient and slots.size else []
-        self.target = Target(self.layout, whole, by_unit, gradient)
+        slots = model.gradient_slots(self.own, {k for t in looped for k in t.density.variables})
         self.kernel = kernels.first_kernel(self.own.bounds, slots)
+        helper = model.gradient if slots.size else None
+        if model.update:
+            helper, slots = model.update, model.slots_in_gradient(self.own, model.gradient_of)
+            self.kernel = self.kernel._replace(kind=kernels.ENGINE, gradient_slots=slots)
+        self.target = Target(self.layout, whole, by_unit, [Term(1, helper)] if helper else [])
         self.x, self.z = np.zeros(self.layout.size), np.zeros(self.own.size)
         self.holding = False  # Whether every offer is refused, so that the links stay put.
 
@@ -78,9 +77,10 @@ class State:
         if not self.search():
             for _, x in self.target.failures():
                 raise not_a_number(self.target.densities, self.target.point(x))
+            reason = f" ({self.model.engine.complaint()})" if self.model.engine else ""
             raise MeldingError(
-                f"the density of '{self.name}' was zero at each of {STARTS} starting points; "
-                "give `initial` values, or check the bounds and the data"
+                f"the density of '{self.name}' was zero at each of {STARTS} starting points"
+                f"{reason}; give `initial` values, or check the bounds and the data"
             )
 
     def search(self) -> bool:
@@ -98,42 +98,17 @@ class State:
                 continue
             now = slips.first_value(self.target, self.x, self.name)
             if now == -np.inf:
-                left, right = self._with_offers(1)
+                left, right = (s._replace(route=offers.Route()) for s in self._with_offers(1))
                 with np.errstate(all="ignore"):
                     now = sweep.update_links(self.target.flat, self.x, now, left, right, 0)
             if now > -np.inf:
                 return True
         return False
 
-    def warm_up(self, length: Length) -> None:
-        for share in (0.15, 0.1, 0.2, 0.4):
-            for _ in range(EXTRA_WINDOWS):
-                points, _indices = self.run(max(20, round(share * length.warmup)), length.thin)
-                if not kernels.is_travelling(self.kernel, points):
-                    break
-            if not np.all(np.abs(points) < 1e50):
-                raise MeldingError(
-                    f"the sampler for '{self.name}' ran off to infinity, so its stage is "
-                    "improper; give every parameter a proper prior, and use split='subposterior'"
-                )
-            if self.kernel.kind == kernels.COORDINATES and self.target.gradient:
-                self.place()
-                if not slips.gradient_agrees(self.target.submodel_alone(), self.x, self.kernel):
-                    self.target = replace(self.target, gradient=())
-                    self.kernel = self.kernel._replace(gradient_slots=np.zeros(0, np.int64))
-            if not self.model.update:
-                self.kernel = kernels.refit(self.kernel, points)
-        self._favour_likely_draws(length)
-        self.run(max(20, round(0.15 * length.warmup)), length.thin)
-        self.kernel = self.kernel._replace(adapting=False)
-
-    def _favour_likely_draws(self, length: Length) -> None:
-        """One unit has little say in the rest, so its weights here are a fair guide anywhere."""
-        for key, side in self.sides.items():
-            stored = side.draws.shape[1]
-            affordable = stored <= 2 * length.draws * length.thin and not self.model.update
-            if side.by_unit and affordable:
-                self.sides[key] = offers.favouring(side, self.probe(side, np.arange(stored)))
+    def carried(self, indices: Mapping[str, Array]) -> Array | float:
+        """What the shift adds to the own parameters at these stored draws."""
+        routes = {key: side.route for key, side in self.sides.items() if side.route.offsets.size}
+        return sum((route.offsets[indices[key][..., 0]] for key, route in routes.items()), 0.0)
 
     def probe(self, side: offers.Side, draws: Array) -> Array:
         logs = np.empty((len(side.current), len(draws)))
@@ -151,7 +126,8 @@ class State:
         points = np.empty((count, self.z.size))
         indices = {k: np.empty((count, len(s.current)), np.int32) for k, s in self.sides.items()}
         units = sum(len(side.current) for side in self.sides.values())
-        block = max(1, BLOCK // (1 + units + self.z.size * (1 + self.kernel.walks)))
+        moves = (1 + self.kernel.walks) * (1 + sum(s.route.drags for s in self.sides.values()))
+        block = max(1, BLOCK // (1 + units + self.z.size * moves))
         for first in range(0, count * thin, block):
             draws, turns = np.divmod(np.arange(first, min(first + block, count * thin)), thin)
             kept = turns == thin - 1
@@ -163,32 +139,15 @@ class State:
 
     def _sweep(self, draws: Array) -> tuple[Array, Array, Array]:
         """One block of sweeps, and the state after each."""
-        left, right = self._with_offers(len(draws))
+        sides, rows = self._with_offers(len(draws)), len(draws)
+        for i, side in enumerate(sides):
+            sides[i] = side._replace(route=side.route._replace(first_drag=rows))
+            rows += len(draws) * side.route.drags
+        noise = kernels.draw_noise(self.kernel, draws, self.rng, rows - len(draws))
+        # The kernel's normal is fitted to what is left after the shift, and so moves with it.
+        centre = self.kernel.centre + self.carried({k: s.current for k, s in self.sides.items()})
         points = np.tile(self.z, (len(draws), 1))
-        if self.model.update:
-            update = compiled.flatten(self.layout, [Term(1, self.model.update)])
-            sweep.sweeps_with_engine(self.target.flat, update, self.x, left, right)
-        else:
-            noise = kernels.draw_noise(self.kernel, draws, self.rng)
-            state = self.x, self.z, self.kernel, noise, left, right
-            compiled.run(
-                sweep.sweeps, (self.target.flat, self.target.flat_gradient), *state, points
-            )
-        return points, left.offers, right.offers
-
-    def implied_weights(self, points: Array, indices: Mapping[str, Array]) -> dict[str, Array]:
-        """Each side's weights given all else, averaged over a few states of the chain."""
-        weights: dict[str, list[Array]] = {}
-        # An engine holds the rest of the state itself, so only the last one is to be had.
-        states = 1 if self.model.update else PROBED_STATES
-        for row in np.linspace(len(points) - 1, 0, states).astype(int):
-            self.return_to(points, indices, row)
-            for key, side in self.sides.items():
-                if (stored := side.draws.shape[1]) > 1:
-                    count = min(stored, PROBED_DRAWS, max(100, len(points) // 8))
-                    draws = evenly(stored, count)
-                    logs = np.maximum(self.probe(side, draws), -1e300)
-                    scale = logsumexp(logs, axis=1, keepdims=True)
-                    share = np.where(scale > -1e299, np.exp(logs - scale), draws == 0)
-                    weights.setdefault(key, []).append(count * share)
-        return {key: np.mean(parts, axis=0) for key, parts in weights.items()}
+        state = self.x, self.z, self.kernel._replace(centre=centre), noise, *sides
+        compiled.run(sweep.sweeps, (self.target.flat, self.target.flat_gradient), *state, points)
+        left, right = (side.offers[:, : len(side.current)] for side in sides)
+        return points, left, right

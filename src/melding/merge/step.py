@@ -13,11 +13,14 @@ import numpy as np
 from melding.arrays import Array, Values, evenly
 from melding.model.density import Term
 from melding.model.part import Length, Part
+from melding.model.supports import support_of
 
 from . import scouts, slips
 from .records import Stage, Stored, Usage
 from .state import State
 from .undefined import check_failures
+from .warm_up import warm_up
+from .weights import implied_weights
 
 CHECKED_STATES = 64
 
@@ -28,9 +31,13 @@ def merge(
     stored: Mapping[str, Stored],
     length: Length,
     rng: np.random.Generator,
+    freed: Mapping[str, Array] = {},
 ) -> Stage:
-    """One chain of `model`'s density times `terms`, with `stored` draws as proposals."""
-    return finish(warmed_up(model, terms, stored, length, rng), length)
+    """One chain of `model`'s density times `terms`, with `stored` draws as proposals.
+
+    `freed` holds draws of any links that `terms` describe instead. The chain starts at the last.
+    """
+    return finish(warmed_up(model, terms, stored, length, rng, freed), length)
 
 
 def warmed_up(
@@ -39,18 +46,24 @@ def warmed_up(
     stored: Mapping[str, Stored],
     length: Length,
     rng: np.random.Generator,
+    freed: Mapping[str, Array] = {},
 ) -> State:
     given = {name: draws for side in stored.values() for name, draws in side.values.items()}
-    state = State(model.name, model.conditional(given, rng), terms, stored, rng)
+    conditional = model.conditional({**given, **freed}, rng)
+    initial = {**conditional.initial, **{name: draws[-1] for name, draws in freed.items()}}
+    extra = {k: support_of(v) for k, v in freed.items() if k not in conditional.parameters}
+    parameters = {**conditional.parameters, **extra}
+    conditional = replace(conditional, initial=initial, parameters=parameters)
+    state = State(model.name, conditional, terms, stored, rng)
     state.start()
     first = state.x.copy()
-    state.warm_up(length)
+    warm_up(state, length)
     state.place()
     if (current := state.target.current(np.array([first, state.x]))) is not state.target:
         state = State(model.name, state.model, terms, stored, rng)
         state.target = replace(current, gradient=current.gradient or state.target.gradient)
         state.start()
-        state.warm_up(length)
+        warm_up(state, length)
         state.place()
     slips.check_repeatable(state.target, state.x, model.name)
     if state.model.unit_log_density and state.target.by_unit:
@@ -67,19 +80,22 @@ def finish(state: State, length: Length) -> Stage:
     links: Values = {}
     stage = Stage(values)
     for key, side in state.stored.items():
-        index = indices[key] if side.units else indices[key][:, 0]
-        acceptance = state.sides[key].accepted.mean() / (length.draws * length.thin)
-        stage.sides[key] = Usage(side.size, index, acceptance, np.ones((1, 1)))
-        if state.model.derived:
+        index, route = indices[key] if side.units else indices[key][:, 0], state.sides[key].route
+        acceptance = state.sides[key].accepted.mean() / (length.draws * length.thin * route.repeats)
+        stage.sides[key] = Usage(side.size, index, acceptance, np.ones((1, 1)), route.name)
+        stage.sides[key].steps = max(1, route.steps)
+        if state.model.derived or state.model.engine:
             links |= {name: take(draws, index) for name, draws in side.values.items()}
     values |= state.model.derive(values | links, length.draws)
-    values |= state.model.history(length) if state.model.history else {}
+    if state.model.engine:
+        reported = state.model.engine.report(values | links)
+        stage.values = {name: draws for name, draws in reported.items() if name not in links}
 
-    for key, weights in state.implied_weights(points, indices).items():
+    for key, weights in implied_weights(state, points, indices).items():
         stage.sides[key].weights = weights
     rows = evenly(length.draws, CHECKED_STATES)
     check_failures(state.target, np.array([state.return_to(points, indices, r) for r in rows]))
-    if not state.model.update:
+    if not state.model.engine:
         slips.check_precision(state.own, points, state.name)
     slips.check_divergences(state.kernel, state.name)
     scouts.explore(state, points, indices)

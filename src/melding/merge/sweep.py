@@ -11,6 +11,7 @@ import numpy as np
 from melding.arrays import Array
 from melding.runtime.vector_loops import copy_into
 
+from . import travel
 from .compiled import WHOLE, call, inlined, lean_loop, log_weight_ratio, loop, place
 from .kernels import update_own
 
@@ -44,7 +45,7 @@ def _offer(target: Any, x: Array, side: Any, unit: int, sweep: int, now: float) 
 
 @lean_loop
 def update_links(target: Any, x: Array, now: float, left: Any, right: Any, sweep: int) -> float:
-    """Propose a stored draw for every unit of both sides. `now` is the target's whole value."""
+    """Make a plain offer for every unit of both sides. `now` is the target's whole value."""
     if left.by_unit or right.by_unit:
         for unit in range(len(left.current) if left.by_unit else len(right.current)):
             part = call(target, x, unit)
@@ -53,9 +54,9 @@ def update_links(target: Any, x: Array, now: float, left: Any, right: Any, sweep
             if right.by_unit:
                 _offer(target, x, right, unit, sweep, part)
         now = call(target, x, WHOLE)
-    if len(left.current) and not left.by_unit:
+    if len(left.current) and not (left.by_unit or left.route.steps):
         now = _offer(target, x, left, 0, sweep, now)
-    if len(right.current) and not right.by_unit:
+    if len(right.current) and not (right.by_unit or right.route.steps):
         now = _offer(target, x, right, 0, sweep, now)
     return now
 
@@ -76,16 +77,13 @@ def sweeps(
     now = call(target, x, WHOLE)
     for sweep in range(len(points)):
         now = update_links(target, x, now, left, right, sweep)
+        if left.route.steps:
+            now = travel.offer(target, gradient, x, z, now, kernel, noise, left, sweep)
+        if right.route.steps:
+            now = travel.offer(target, gradient, x, z, now, kernel, noise, right, sweep)
         if z.size:
             now = update_own(target, gradient, x, z, now, kernel, noise, sweep)
             copy_into(points[sweep], z)
-
-
-def sweeps_with_engine(target: Any, update: Any, x: Array, left: Any, right: Any) -> None:
-    """As `sweeps`, where an engine's own samplers move the other parameters."""
-    for sweep in range(len(left.offers)):
-        update_links(target, x, call(target, x, WHOLE), left, right, sweep)
-        call(update, x, WHOLE)
 
 
 @lean_loop

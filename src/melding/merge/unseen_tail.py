@@ -32,7 +32,7 @@ def look_past(state: State, key: str, melded: Values) -> None:
     names = [name for name in stored.values if name in read]
     layout = Layout({name: support_of(stored.values[name]) for name in names})
     supports = [*layout.supports.values(), *map(state.layout.supports.get, names)]
-    if any(isinstance(support, Integer) for support in supports) or state.model.update:
+    if any(isinstance(support, Integer) for support in supports):
         return
     if not divided or stored.size < FEWEST_STORED or layout.size > MOST_ELEMENTS:
         return
@@ -51,7 +51,11 @@ def look_past(state: State, key: str, melded: Values) -> None:
         try:
             with np.errstate(all="ignore"):
                 masses = _masses(state, key, layout.unpack(line), divided, tails)
-        except Exception:  # A density need not be defined so far out.
+        except (
+            ArithmeticError,
+            ValueError,
+            LookupError,
+        ):  # A density need not be defined so far out.
             continue
         reached = np.mean((visited[:, j] < low) | (visited[:, j] > high))
         if masses[past].sum() > 3 * reached and _matters(masses, past):

@@ -35,8 +35,8 @@ class Draws(Model):
     Args:
         name: Identifies the submodel.
         source: A dict of arrays whose first axis is the draw; a data frame; a `Fit` or other
-            ArviZ result; or the path of a Stan CSV, CODA, netCDF or plain table file. A list
-            of paths holds one chain each.
+            ArviZ result; or the path of a Stan CSV, CODA, netCDF, `.rds` or plain table file. A
+            list of paths holds one chain each.
         links: A map from the source's names, such as `v[1]` or `sample.size`, to links. Other
             variables are then kept as `name.variable`. Without it, names are used as they are.
         prior_marginal: As for `Submodel`, in terms of the links.

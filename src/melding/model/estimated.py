@@ -22,12 +22,11 @@ WORST_SHIFT = 0.15  # Posterior sds by which another estimate from the same draw
 
 
 class EstimatedMarginal:
-    """A kernel density estimate of the links' prior.
+    """A smooth estimate of the links' prior: a mixture of normals, fitted to prior draws.
 
     It puts no mass outside the links' bounds, and adapts to heavy tails. It serves for up to six
     continuous elements, within the range of the draws. `sample` checks it on held-out draws,
-    and warns if it fails or if its error would move the meld. One evaluation costs time in
-    proportion to the number of draws; a few thousand usually serve.
+    and warns if it fails or if its error would move the meld. A few thousand draws usually serve.
 
     Args:
         draws: Prior draws of each continuous link, with the draw as first axis.
@@ -58,7 +57,7 @@ class EstimatedMarginal:
 
 
 @dataclass
-class KernelEstimate(Marginal):
+class SmoothEstimate(Marginal):
     draws: Values
     supports: Supports
 
@@ -76,7 +75,7 @@ class KernelEstimate(Marginal):
                 lower = np.where(np.isinf(lower) & (low < draws.min(axis=0)), low, lower)
                 upper = np.where(np.isinf(upper) & (high > draws.max(axis=0)), high, upper)
                 bounded[name] = Real(draws.shape[1:], lower=lower, upper=upper)
-        return KernelEstimate(self.draws, bounded)
+        return SmoothEstimate(self.draws, bounded)
 
     def _fit(self, names: Collection[str]) -> SmoothDensity:
         return smooth({name: self.draws[name] for name in names}, self.supports)
@@ -91,7 +90,7 @@ class KernelEstimate(Marginal):
         return self._fit(supports).draw(count, rng)
 
     def renamed(self, names: Mapping[str, str]) -> Marginal:
-        return KernelEstimate(
+        return SmoothEstimate(
             {names.get(name, name): values for name, values in self.draws.items()},
             {names.get(name, name): support for name, support in self.supports.items()},
         )
@@ -114,7 +113,8 @@ class KernelEstimate(Marginal):
                 f"held-out prior draws of {links} can be told from the estimated marginal's. It "
                 "cannot follow an atom, a thin ridge or an undeclared bound."
             )
-        if (shift := fit.sensitivity(melded, power)) > WORST_SHIFT:
+        others = [*fit.halves(), fit.richer()]
+        if (shift := np.abs([fit.shift(o, melded, power) for o in others]).max()) > WORST_SHIFT:
             return (
                 f"other estimates of the marginal of {links}, from the same prior draws, would "
                 f"move the meld by {shift:.2f} sds. More prior draws may help."

@@ -10,7 +10,7 @@ from melding.arrays import Array, Values
 from melding.errors import MeldingError
 
 from .density import Density
-from .estimated import EstimatedMarginal, KernelEstimate
+from .estimated import EstimatedMarginal, SmoothEstimate
 from .marginals import Marginal, NormalMarginal, Supports
 from .normal import Normal
 from .supports import Real
@@ -121,7 +121,7 @@ def as_marginal(
     if isinstance(given, Normal):
         marginal = NormalMarginal(given)
     elif isinstance(given, EstimatedMarginal):
-        marginal = KernelEstimate.of(given, supports)
+        marginal = SmoothEstimate.of(given, supports)
     elif isinstance(given, Mapping):
         marginal = _Independent({name: part(name, source) for name, source in given.items()})
     elif hasattr(given, "rvs"):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from melding.arrays import Array, Values
-from melding.errors import MeldingError
+from melding.errors import MeldingError, listed
 
 from .density import Density
 from .marginals import Marginal
@@ -26,6 +26,18 @@ class Length(NamedTuple):
 
 
 @dataclass
+class EngineHooks:
+    """What a program adds to its density. Its unknowns reach the merge as unnamed vectors."""
+
+    report: Callable[[Values], Values]  # From draws of those and the links to its own variables.
+    complaint: Callable[[], str]  # Why its density was last zero.
+    # One pass of its own samplers, which returns new values of the parameters in `gradient_of`.
+    update: Density | None = None
+    reversible: bool = True  # Whether that pass is.
+    rigid: Collection[str] = ()  # Parameters with constraints that only its samplers keep.
+
+
+@dataclass
 class Conditional:
     """A submodel as a merge sees it, with variables under their names in the chain."""
 
@@ -36,18 +48,29 @@ class Conditional:
     gradient_of: Sequence[str] = ()
     derived: Mapping[str, Density] = field(default_factory=dict)
     initial: Mapping[str, Any] = field(default_factory=dict)
-    # An engine's step for its own latent nodes, and the record of them that it kept.
-    update: Density | None = None
-    history: Callable[[Length], Values] | None = None
+    engine: EngineHooks | None = None
 
-    def gradient_slots(self, own: Layout) -> Array:
-        """Where the own parameters stand in the gradient. Empty if HMC does not apply."""
-        usable = set(own.supports) <= set(self.gradient_of) and not own.bounds[2].any()
+    @property
+    def update(self) -> Density | None:
+        return self.engine.update if self.engine else None
+
+    def gradient_slots(self, own: Layout, pooled: Collection[str] = ()) -> Array:
+        """Where the own parameters stand in the gradient. Empty if HMC does not apply.
+
+        The gradient knows nothing of other factors, so the `pooled` parameters, which those
+        involve, get -1. Their slopes are found by differences.
+        """
+        rest = set(own.supports) - set(pooled)
+        usable = rest and rest <= set(self.gradient_of) and not own.bounds[2].any()
         # In one or two dimensions the independent proposal is cheaper than HMC.
         if not (self.gradient and usable and own.size > 2):
             return np.zeros(0, np.int64)
+        return self.slots_in_gradient(own, rest)
+
+    def slots_in_gradient(self, own: Layout, covered: Collection[str]) -> Array:
         slots = Layout({name: self.parameters[name] for name in self.gradient_of}).slots
-        return np.concatenate([slots[name] for name in own.supports]).astype(np.int64)
+        parts = [slots[k] if k in covered else [-1] * s.size for k, s in own.supports.items()]
+        return np.array([slot for part in parts for slot in part], np.int64)
 
     def derive(self, values: Values, count: int) -> Values:
         derived = {}
@@ -80,6 +103,8 @@ class Part:
     count: int | None = None  # The number of its draws, if it is nothing but draws.
     draws_itself = True  # Whether its subposterior comes from `draw`, and not from a merge.
     draws_by_unit = False  # Whether `draw` makes one unit at a time.
+    prefers_to_draw = False  # Whether an end of the chain should draw, though it could merge.
+    inputs: Collection[str] = ()  # Links that are data to it, which a neighbour must supply.
 
     def __init__(self, model: Model) -> None:
         self.name, self.engine, self.supports = model.name, model.engine, model.supports
@@ -98,6 +123,14 @@ class Part:
     def takes(self, names: Collection[str]) -> bool:
         """Whether it can evaluate its density at a neighbour's values of these variables."""
         return False
+
+    def why_not(self, names: Collection[str]) -> str:
+        """What would let it take these variables."""
+        return f"'{self.name}' has no density for {listed(names)}"
+
+    def for_chain(self, chain: int) -> "Part":
+        """Itself, with the starting values of one Markov chain."""
+        return self
 
     def conditional(self, given: Values, rng: np.random.Generator) -> Conditional:
         """The submodel, ready for a merge whose stored draws are `given`."""
@@ -127,8 +160,12 @@ class Part:
         """For variables of these shapes, what its own model calls each element, if that differs."""
         return {}
 
-    def prepare(self) -> None:
-        """Do once, before tasks start, whatever they would otherwise each do."""
+    def prepare(self, held: Collection[str]) -> None:
+        """Before any stage runs, check it and compile it. Neighbours will supply `held` links."""
+
+    def may_not_start(self, held: Collection[str]) -> bool:
+        """Whether only a trial with its neighbours' draws can tell that it will start."""
+        return False
 
 
 @singledispatch

@@ -101,9 +101,12 @@ class Layout:
 
     def constrain(self, points: Array) -> tuple[Values, Array]:
         """The variables at unconstrained points, and the log Jacobian of each point."""
-        rows = np.zeros_like(points)
-        log_jacobians = _constrain_rows(np.ascontiguousarray(points), self.bounds, rows)
+        rows, log_jacobians = self.constrain_rows(points)
         return self.unpack(rows), log_jacobians
+
+    def constrain_rows(self, points: Array) -> tuple[Array, Array]:
+        rows = np.zeros(points.shape)
+        return rows, _constrain_rows(np.ascontiguousarray(points), self.bounds, rows)
 
     def unconstrain(self, rows: Array, rng: np.random.Generator | None = None) -> Array:
         """Invert `constrain`. Given `rng`, integers spread over the range that rounds to them."""

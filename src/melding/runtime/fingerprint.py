@@ -23,7 +23,7 @@ _INSTALLED = tuple(sysconfig.get_path(key) for key in ("stdlib", "purelib", "pla
 
 def fingerprint(*things: object) -> str:
     stream = io.BytesIO()
-    _Describer(stream).dump((source_hash(Path(__file__).parents[1], "*.[pR]*"), things))
+    _Describer(stream).dump((source_hash(Path(__file__).parents[1], "*.[pRc]*"), things))
     return hashlib.sha256(stream.getvalue()).hexdigest()[:32]
 
 

@@ -18,11 +18,11 @@ def copy_into(out: Array, source: Array) -> None:
 
 
 @njit(cache=True)
-def gather(source: Array, slots: Array) -> Array:
-    out = np.empty(len(slots))
+def gather_into(out: Array, source: Array, slots: Array) -> None:
+    """out = source[slots], except where a slot is negative."""
     for i in range(len(slots)):
-        out[i] = source[slots[i]]
-    return out
+        if slots[i] >= 0:
+            out[i] = source[slots[i]]
 
 
 @njit(cache=True)
@@ -59,3 +59,22 @@ def squared_distance(point: Array, centre: Array, whitener: Array) -> float:
             white += whitener[i, j] * (point[j] - centre[j])
         total += white * white
     return total
+
+
+@njit(cache=True)
+def shift(rows: Array, old: int, new: int, steps: int, first: Array, second: Array) -> None:
+    """Add (rows[new] - rows[old]) / steps to both vectors, unless `rows` is empty."""
+    for i in range(rows.shape[1]):
+        change = (rows[new, i] - rows[old, i]) / steps
+        first[i] += change
+        second[i] += change
+
+
+@njit(cache=True)
+def interpolate(
+    rows: Array, slots: Array, phases: Array, old: int, new: int, share: float, out: Array
+) -> None:
+    """out[slots] goes `share` of the way between two rows, rounded where there is a phase."""
+    for i in range(len(slots)):
+        value = rows[new, i] if share == 1 else rows[old, i] + share * (rows[new, i] - rows[old, i])
+        out[slots[i]] = value if np.isnan(phases[i]) else np.floor(value + phases[i])

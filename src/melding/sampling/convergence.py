@@ -6,7 +6,7 @@ from scipy import stats
 
 from melding.arrays import Array, count_of
 from melding.errors import listed, warn
-from melding.files.stan_output import STATISTICS
+from melding.files.stan_output import STATISTICS, is_statistic
 
 from . import advice
 from .fit import label_of, mixing
@@ -92,10 +92,6 @@ def _restless(draws: Array) -> Array:
         calm &= shares.var(axis=0) <= spread * BATCHES / (2 * FEWEST_EFFECTIVE_EACH)
         calm &= shares.reshape(2 * chains, -1, len(calm)).mean(axis=1).var(axis=0) <= CALM * spread
     return np.flatnonzero(~calm & np.isfinite(draws).all(axis=(0, 1)))
-
-
-def is_statistic(name: str) -> bool:
-    return name.rpartition(".")[2] in STATISTICS and "." in name
 
 
 def check_stan(schedule: Schedule, node: Node) -> None:

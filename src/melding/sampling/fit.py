@@ -30,14 +30,18 @@ MERGE_COLUMNS = {
     "effective": float,
     "temperatures": int,
     "moved": bool,
+    "move": str,
+    "steps": int,
 }
+_UNRECORDED = {"move": "not recorded", "steps": 1}  # Fits in format 1 need not have these.
 
 
 class Fit(xr.DataTree):
     """Draws in the group `posterior`, and a record of each merge in `merge_stats`.
 
     Where Stan made some of the draws, `sample_stats` has its record of the iteration behind each.
-    `attrs["warnings"]` holds what `sample` warned of, one to a line. `attrs["seconds"]` is the
+    `attrs["warnings"]` holds what `sample` warned of, one to a line. `attrs["approximate"]` says
+    where a fitted density stood in for draws, and is empty if none did. `attrs["seconds"]` is the
     sampling time of all stages and chains added up, without compilation.
     ArviZ's functions take a fit as they take any DataTree.
     """
@@ -64,6 +68,7 @@ class Fit(xr.DataTree):
         found = dict(pair for name in wanted for pair in elements(name, self.chains(name)))
         # These methods have errors that are common to a whole chain, which an ESS can miss.
         between = self.attrs.get("method") in ("tempered", "normal")
+        between |= bool(self.attrs.get("approximate"))
         fixed = str(self.attrs.get("plugged_in", "")).split("\n")
         tasks = [
             partial(_describe, d, earlier, between, k.split("[")[0] in fixed)
@@ -78,9 +83,10 @@ class Fit(xr.DataTree):
         return table
 
     def merge_summary(self) -> pd.DataFrame:
-        """For each side of each merge: acceptance, distinct draws, weight ESS and Pareto k."""
+        """For each side of each merge: the move that was used, and how well it went."""
         stats = self["merge_stats"]
-        return pd.DataFrame({key: stats[key].values for key in MERGE_COLUMNS}).astype(MERGE_COLUMNS)
+        found = {k: stats[k].values if k in stats else _UNRECORDED[k] for k in MERGE_COLUMNS}
+        return pd.DataFrame(found).astype(MERGE_COLUMNS)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as netCDF, atomically."""

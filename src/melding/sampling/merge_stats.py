@@ -2,7 +2,7 @@
 
 import warnings
 from collections import defaultdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,7 +33,27 @@ def merge_table(schedule: Schedule) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=list(MERGE_COLUMNS)).astype(MERGE_COLUMNS)
 
 
-def _describe(schedule: Schedule, node: Node, side: str, inherited: float) -> dict[str, Any]:
+class Cover(NamedTuple):
+    """How well one side's stored draws covered the meld."""
+
+    draws: list[Array]  # Of the link, for each chain: (draw, unit, element).
+    stored: int
+    rows_used: int
+    distinct: int
+    shares: Array  # For each unit, the weights' ESS as a share of the draws.
+    pareto_k: float
+
+    @property
+    def weight_ess(self) -> float:
+        return self.stored * self.shares.min()
+
+    @property
+    def is_depleted(self) -> bool:
+        heavy = self.pareto_k > WORST_PARETO_K and self.weight_ess < self.stored / 10
+        return heavy or min(self.rows_used, self.weight_ess) < FEWEST_EFFECTIVE <= self.stored
+
+
+def cover_of(schedule: Schedule, node: Node, side: str) -> Cover:
     chains, child = range(schedule.chains), node.children[side]
     usages = [schedule.stages[node, chain].sides[side] for chain in chains]
     link, neighbour = schedule.chain.links[node.link_to(side)], node.neighbour(schedule.chain, side)
@@ -41,45 +61,55 @@ def _describe(schedule: Schedule, node: Node, side: str, inherited: float) -> di
     shares, units = 1 / np.mean(weights**2, axis=1), len(weights)
     moved = any(usage.moved for usage in usages)
     # Too few draws to deal out are given whole to every chain, and must be counted once.
-    dealt = chains[:1] if neighbour.count and neighbour.count == usages[0].stored else chains
-    stored, draws = sum(usages[chain].stored for chain in dealt), []
+    counts = [schedule.stages[child, chain].count for chain in chains]
+    dealt = chains[:1] if neighbour.count == counts[0] else chains
+    draws = []
     for chain in dealt:
         values = schedule.collect(node if moved else child, chain, link)
         draws.append(np.concatenate([v.reshape(len(v), units, -1) for v in values.values()], 2))
+    used = _distinct(draws, [None if moved else usage.index for usage in usages])
+    return Cover(
+        draws, sum(counts[: len(dealt)]), *used, shares, _pareto_k(weights[shares.argmin()])
+    )
+
+
+def _describe(schedule: Schedule, node: Node, side: str, inherited: float) -> dict[str, Any]:
+    chains, child = range(schedule.chains), node.children[side]
+    usages = [schedule.stages[node, chain].sides[side] for chain in chains]
+    neighbour, cover = node.neighbour(schedule.chain, side), cover_of(schedule, node, side)
+    moved, stored = any(usage.moved for usage in usages), cover.stored
+    link = schedule.collect(child, 0, schedule.chain.links[node.link_to(side)])
     discrete = all(
         v.dtype.kind != "f" or isinstance(node.model.supports.get(k), Integer)
-        for k, v in values.items()
+        for k, v in link.items()
     )
-    found = worth(draws, units > 1, child.is_drawn and not moved, discrete)
+    found = worth(cover.draws, len(cover.shares) > 1, child.is_drawn and not moved, discrete)
     # Each unit holds a small part of the error, so their errors are averaged.
-    error = (
-        1 / found.draws
-        if moved
-        else np.mean(1 / shares) * np.mean([u.leverage for u in usages]) / found.draws + inherited
-    )
-    rows_used, distinct = _distinct(draws, [None if moved else usage.index for usage in usages])
-    row = {
+    fitted = side in node.fitted
+    spread = np.mean([usage.leverage for usage in usages] if fitted else 1 / cover.shares)
+    error = 1 / found.draws if moved else spread / found.draws + inherited
+    row: dict[str, Any] = {
         "submodel": node.model.name,
         "neighbour": neighbour.name,
         "acceptance": np.mean([usage.acceptance for usage in usages]),
         "stored": stored,
-        "distinct": distinct,
-        "weight_ess": stored * shares.min(),
-        "pareto_k": _pareto_k(weights[shares.argmin()]),
+        "distinct": cover.distinct,
+        "weight_ess": cover.weight_ess,
+        "pareto_k": cover.pareto_k,
         "effective": 1 / (error + np.mean([usage.further_error for usage in usages]) / len(usages)),
         "temperatures": max(schedule.stages[node, chain].temperatures for chain in chains),
         "moved": moved,
+        "move": ", ".join(sorted({usage.move for usage in usages})),
+        "steps": max(usage.steps for usage in usages),
     }
     subject = f"{node.model.name} {neighbour.name}"
-    heavy = row["pareto_k"] > WORST_PARETO_K and row["weight_ess"] < stored / 10
-    few = min(rows_used, row["weight_ess"]) < FEWEST_EFFECTIVE <= stored
-    if not moved and (heavy or few):
+    if cover.is_depleted and not (moved or fitted):
         warn(
             "depleted",
             subject,
-            f"the merge at '{node.model.name}' is depleted: it used {rows_used} of the {stored} "
-            f"stored draws from '{neighbour.name}' (weight ESS {row['weight_ess']:.0f}, Pareto k "
-            f"{row['pareto_k']:.2f}), so the result may be confidently wrong. "
+            f"the merge at '{node.model.name}' is depleted: it used {cover.rows_used} of the "
+            f"{stored} stored draws from '{neighbour.name}' (weight ESS {cover.weight_ess:.0f}, "
+            f"Pareto k {cover.pareto_k:.2f}), so the result may be confidently wrong. "
             + advice.for_poor_cover(node, side, schedule.method),
         )
     elif row["effective"] < FEWEST_EFFECTIVE:

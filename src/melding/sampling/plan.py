@@ -8,9 +8,10 @@ factor enters at the merge that closes the last of its links.
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from melding.errors import MeldingError, listed
+from melding.errors import MeldingError
 from melding.model.chain import BoundChain
 from melding.model.density import Term
+from melding.model.junction import Junction
 from melding.model.part import Part
 from melding.model.pools import Pool, Scope, factors_of
 
@@ -26,8 +27,10 @@ class Node:
     span: range
     children: dict[str, "Node"]
     powers: dict[Scope, float] = field(default_factory=dict)
-    terms: list[Term] = field(default_factory=list)
+    terms: list[Term] = field(default_factory=list)  # Those powers, then the mixtures.
+    mixture_terms: list[Term] = field(default_factory=list)
     height: int = 0
+    fitted: tuple[str, ...] = ()  # The sides for which a fitted density stands in.
 
     def walk(self) -> Iterator["Node"]:
         """Every stage under this one, each before those that it merges."""
@@ -36,6 +39,9 @@ class Node:
             node = waiting.pop()
             yield node
             waiting += node.children.values()
+
+    def fitted_sides(self) -> list[tuple["Node", str]]:
+        return [(node, side) for node in self.walk() for side in node.fitted]
 
     @property
     def is_drawn(self) -> bool:
@@ -47,11 +53,19 @@ class Node:
         """Whether every submodel here has a Python density, with nothing plugged in."""
         return all(part.model.takes(()) and part.model.engine == "python" for part in self.walk())
 
+    @property
+    def is_junction(self) -> bool:
+        return isinstance(self.model, Junction)
+
     def link_to(self, side: str) -> int:
-        return self.position - (side == "left")
+        return self.position - (side == "left" and not self.is_junction)
 
     def neighbour(self, chain: BoundChain, side: str) -> Part:
-        return chain.parts[self.position + (1 if side == "right" else -1)]
+        return chain.parts[self.link_to(side) + (side == "right")]
+
+    def held(self, chain: BoundChain) -> list[str]:
+        """The links that its sides supply."""
+        return chain.names(map(self.link_to, self.children))
 
 
 def plan(chain: BoundChain, pool: Pool | None, sequential: bool, split: str) -> Node:
@@ -66,7 +80,7 @@ def plan(chain: BoundChain, pool: Pool | None, sequential: bool, split: str) -> 
     def last_closer(links: tuple[int, ...]) -> Node:
         return max((closer[j] for j in links), key=lambda node: len(node.span))
 
-    for node in root.walk():
+    for node in (node for node in root.walk() if not node.is_junction):
         own = Scope(node.position, chain.links_of(node.position))
         if split == "flat" and last_closer(own.links) is not node and not node.model.fixed:
             if not node.model.takes(()) or node.model.engine != "python":
@@ -98,38 +112,39 @@ def plan(chain: BoundChain, pool: Pool | None, sequential: bool, split: str) -> 
             node.terms += power_terms(chain, scope, power) if power else []
     for j, weights in factors.mixtures.items():
         if not is_plugged(j):
-            closer[j].terms.append(mixture_term(chain, j, weights))
+            closer[j].mixture_terms.append(term := mixture_term(chain, j, weights))
+            closer[j].terms.append(term)
     return root
 
 
 def _arrange(chain: BoundChain, span: range, sequential: bool) -> Node:
     """The tree for a run of submodels. Its root is the one to be merged last."""
 
-    def can_finish(position: int) -> bool:
-        inside = [j for j in chain.links_of(position) if j in span and j + 1 in span]
-        return not inside or chain.parts[position].takes(chain.names(inside))
+    def closes(position: int, link: int) -> bool:
+        other, names = chain.parts[2 * link + 1 - position], chain.links[link]
+        return chain.parts[position].takes(names) and not set(names) & set(other.inputs)
+
+    def inside(position: int) -> list[int]:
+        return [j for j in chain.links_of(position) if j in span[:-1]]
 
     def preference(position: int) -> tuple[float, ...]:
         # Counting from one, odd submodels go first and even ones merge, halving the span.
         from_centre = abs(position - (span.start + span.stop - 1) / 2)
-        return (-position,) if sequential else (position % 2 == 0, from_centre)
+        reluctant = chain.parts[position].prefers_to_draw and len(inside(position)) < 2
+        return reluctant, *((-position,) if sequential else (position % 2 == 0, from_centre))
 
-    candidates = [position for position in span if can_finish(position)]
-    if not candidates:
-        for j in span[:-1]:
-            first, second = chain.parts[j : j + 2]
-            if not (first.takes(chain.links[j]) or second.takes(chain.links[j])):
-                break
-        raise MeldingError(
-            f"neither '{first.name}' nor '{second.name}' has a density that takes "
-            f"{listed(chain.links[j])} as a parameter. Stored draws, Stan and JAGS programs and "
-            "derived links each need a neighbour that does."
-        )
-    position = min(candidates, key=preference)
-    parts = {"left": range(span.start, position), "right": range(position + 1, span.stop)}
+    model: Part
+    if gaps := [j for j in span[:-1] if not (closes(j, j) or closes(j + 1, j))]:
+        position = gaps[len(gaps) // 2]
+        model = Junction(chain.parts[position], chain.parts[position + 1], chain.links[position])
+        left = range(span.start, position + 1)
+    else:
+        position = min((p for p in span if all(closes(p, j) for j in inside(p))), key=preference)
+        model, left = chain.parts[position], range(span.start, position)
+    parts = {"left": left, "right": range(position + 1, span.stop)}
     children = {side: _arrange(chain, part, sequential) for side, part in parts.items() if part}
     height = max((child.height + 1 for child in children.values()), default=0)
-    return Node(chain.parts[position], position, span, children, height=height)
+    return Node(model, position, span, children, height=height)
 
 
 def _check_units(chain: BoundChain, node: Node) -> None:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,23 +10,25 @@ import pandas as pd
 
 from melding.arrays import Values
 from melding.errors import MeldingError, collecting, listed, warn
-from melding.files.stan_output import STATISTICS
+from melding.files.stan_output import STATISTICS, is_statistic
 from melding.model.chain import BoundChain, Chain
 from melding.model.part import Length, Model
 from melding.model.pools import Pool, Scope, factors_of
 from melding.runtime.workers import Workers, check_workers
 
 from . import checks
-from .approximation import check_approximable
-from .convergence import by_chain, check_convergence, check_stan, is_statistic
+from .convergence import by_chain, check_convergence, check_stan
 from .fit import Fit, build_fit, label_of
-from .merge_stats import merge_table
-from .normal_checks import check_normal
-from .plan import plan
+from .fit_checks import check_fitted
+from .fitted import check_approximable
+from .merge_stats import cover_of, merge_table
+from .plan import Node, plan
+from .rescue import rescue as rescue_merge
 from .schedule import Schedule
 
 METHODS = ("parallel", "sequential", "tempered", "normal")
 SPLITS = ("subposterior", "flat")
+TRIAL = Length(draws=50, warmup=200)
 
 
 def sample(
@@ -43,6 +46,7 @@ def sample(
     workers: Workers = None,
     cache: str | os.PathLike[str] | None = None,
     progress: bool = True,
+    rescue: bool = True,
 ) -> Fit:
     """Draw from the melded posterior of a chain, or from the subposterior of one submodel.
 
@@ -55,8 +59,8 @@ def sample(
         seed: The one source of randomness. Results do not depend on `workers`.
         method: "parallel" samples odd-numbered submodels side by side and merges them in a
             balanced tree. "sequential" merges from left to right. "tempered" uses the same tree
-            as "parallel" and bridges conflict by sequential Monte Carlo. "normal" replaces the
-            end submodels by fitted normals.
+            as "parallel" and bridges conflict by sequential Monte Carlo. "normal" replaces all
+            stored draws by fitted normals.
         split: The prior that early stages put on links: each submodel's own ("subposterior"),
             or none ("flat"), which is improper unless the data pin the links down.
         draws: Draws kept by each chain at each stage.
@@ -69,6 +73,8 @@ def sample(
             `concurrent.futures.Executor`, or a Dask client.
         cache: A folder for finished stages. An interrupted run resumes from them.
         progress: Whether to show a progress bar.
+        rescue: Whether a merge that runs out of stored draws is redone with a density fitted to
+            them. The result is then approximate, and the fit says so.
     """
     bound = BoundChain(chain if isinstance(chain, Chain) else Chain(chain))
     for name, value, options in (("method", method, METHODS), ("split", split, SPLITS)):
@@ -98,13 +104,20 @@ def sample(
 
     root = plan(bound, pool, method == "sequential", split)
     if method == "normal":
-        check_approximable(bound, root, split)
+        check_approximable(bound, split)
     mixtures = factors_of(pool, bound).mixtures if pool else {}
     length, folder = Length(int(draws), int(warmup), int(thin)), Path(cache) if cache else None
     schedule = Schedule(bound, root, method, mixtures, length, chains, int(seed), folder)
+
+    def review(node: Node) -> None:
+        if rescue:
+            rescue_merge(schedule, workers, node)
+        _pass_on_concerns(schedule, node)
+
     with collecting(aloud=True) as concerns:
         checks.check_data(bound)
-        schedule.run(workers, progress)
+        _prepare(schedule)
+        schedule.run(workers, progress, review)
         merges = _diagnose(schedule)
     stages = schedule.stages.values()
     attributes = {
@@ -114,6 +127,7 @@ def sample(
         "seconds": sum(stage.seconds for stage in stages),
         "compile_seconds": sum(stage.compile_seconds for stage in stages),
         "warnings": "\n".join(map(str, concerns)),
+        "approximate": "\n".join(_approximations(schedule)),
         "plugged_in": "\n".join(k for part in bound.parts if part.fixed for k in part.supports),
     }
     shapes = {k: v.shape[1:] for k, v in schedule.collect(root, 0, None, 10**9).items()}
@@ -124,9 +138,47 @@ def sample(
     )
 
 
+def _prepare(schedule: Schedule) -> None:
+    """Meet now any error that a program would give once other stages had taken their time."""
+    merges = [(node, node.held(schedule.chain)) for node in schedule.root.walk()]
+    for node, held in merges:
+        node.model.prepare(held)
+    for node, held in merges:
+        if node.model.may_not_start(held):
+            with collecting():
+                replace(schedule, root=node, length=TRIAL, chains=1, cache=None, stages={}).run(
+                    1, False
+                )
+
+
+def _pass_on_concerns(schedule: Schedule, node: Node) -> None:
+    for concern in (c for i in range(schedule.chains) for c in schedule.stages[node, i].concerns):
+        # Under plain conflict this one would blame the prior, and `depleted` says it better.
+        if concern.kind == "unseen-tail" and any(
+            concern.subject.endswith(f" {node.neighbour(schedule.chain, side).name}")
+            and cover_of(schedule, node, side).is_depleted
+            for side in node.children
+        ):
+            continue
+        warn(*concern)
+
+
+def _approximations(schedule: Schedule) -> list[str]:
+    lines = []
+    for node, side in schedule.root.fitted_sides():
+        link = listed(schedule.chain.links[node.link_to(side)])
+        reason = getattr(node.model, "reason", f"they ran out in the merge at '{node.model.name}'")
+        kind, why = ("normal", "") if schedule.method == "normal" else ("density", f", as {reason}")
+        name = node.neighbour(schedule.chain, side).name
+        lines.append(f"A fitted {kind} stands in for the draws of {link} from '{name}'{why}.")
+    return lines
+
+
 def _diagnose(schedule: Schedule) -> pd.DataFrame:
     """Give every warning that the finished stages call for, and return the table of merges."""
     chain, root = schedule.chain, schedule.root
+    for node, side in root.fitted_sides():
+        check_fitted(schedule, node, side)
     merges = merge_table(schedule)
     powers: dict[Scope, float] = {}
     for node in root.walk():
@@ -142,11 +194,8 @@ def _diagnose(schedule: Schedule) -> pd.DataFrame:
             remedy = "A formula would be safer, or a pool in which this marginal cancels."
             warn("estimated-marginal", name, f"for '{name}', {complaint} {remedy}")
     check_convergence(schedule, root, min(merges.effective, default=np.inf))
-    if schedule.method == "normal":  # The fit holds no draws of the ends, so look at them too.
-        check_normal(schedule)
-        for child in root.children.values():
-            if not child.model.fixed:
-                check_convergence(schedule, child, np.inf)
+    for node, side in root.fitted_sides():  # A fitted density would hide chains that disagree.
+        check_convergence(schedule, node.children[side], np.inf)
     return merges
 
 

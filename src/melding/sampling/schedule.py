@@ -2,17 +2,19 @@
 
 import logging
 import zlib
-from collections.abc import Callable, Collection, Iterator
+from collections import deque
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 from tqdm import tqdm
 
-from melding.arrays import Array, Values
-from melding.errors import MeldingError, warn
+from melding.arrays import Array, Values, count_of
+from melding.errors import MeldingError
+from melding.files.stan_output import is_statistic
 from melding.merge.records import Stage, Stored
 from melding.merge.step import merge, take
 from melding.model.chain import BoundChain
@@ -24,11 +26,12 @@ from melding.runtime.fingerprint import fingerprint
 from melding.runtime.workers import Workers, in_this_process, is_local, restart, run_tasks
 
 from . import advice, checks, receipts, task
-from .approximation import approximate_merge
+from .fitted import fitted_merge, side_to_fit
 from .plan import Node
 from .tempered import tempered_merge
 
 UNITS_PER_TASK = 20
+FEWEST_TO_FIT = 2000  # With fewer draws in a chain, a density is fitted to those of all chains.
 _LOG = logging.getLogger("melding")
 
 
@@ -54,32 +57,51 @@ class Schedule:
     stages: dict[tuple[Node, int], Stage] = field(default_factory=dict)
     keys: dict[Node, str] = field(default_factory=dict)
 
-    def run(self, workers: Workers, progress: bool) -> None:
+    def run(
+        self, workers: Workers, progress: bool, review: Callable[[Node], None] = lambda node: None
+    ) -> None:
+        """`review` sees each finished stage, and may redo it, before a later one builds on it."""
         nodes = sorted(self.root.walk(), key=lambda node: node.height)
         total, label = len(nodes) * self.chains, f"Sampling {self.root.model.name}"
         quiet = {} if progress else {"disable": True}
         with tqdm(total=total, desc=label, unit="stage", delay=1, leave=False, **quiet) as bar:
             for height in range(self.root.height + 1):
-                for _ in self._run_level([n for n in nodes if n.height == height], workers):
+                level = [node for node in nodes if node.height == height]
+                for node in level:
+                    self._look_at_sides(node)
+                for _ in self._run_level(level, workers):
                     bar.update()
+                for node in level:
+                    review(node)
 
-    def _run_level(self, nodes: list[Node], workers: Workers) -> Iterator[None]:
+    def run_again(self, node: Node, workers: Workers, starts: Sequence[Values]) -> None:
+        """After a change to `node.fitted`. Each chain's links start at the last of its `starts`."""
+        deque(self._run_level([node], workers, starts), 0)
+
+    def _look_at_sides(self, node: Node) -> None:
+        sides = {}
+        for side, child in node.children.items():
+            stride = max(1, self.stages[child, 0].count // checks.CHECKED_DRAWS)
+            sides[side] = _without_statistics(self.collect(child, 0, None, stride))
+            checks.check_side(self.chain, node, side, sides[side], self.mixtures)
+        if node.is_junction:
+            node.fitted = (side_to_fit(self.chain.links[node.position], sides),)
+        if self.method == "normal":
+            node.fitted = tuple(side for side, draws in sides.items() if count_of(draws) > 1)
+
+    def _run_level(
+        self, nodes: list[Node], workers: Workers, starts: Sequence[Values] = ()
+    ) -> Iterator[None]:
         jobs: list[_Job] = []
         parts: dict[tuple[Node, int], list[Stage | None]] = {}
         for node in nodes:
-            for side in node.children:
-                stride = max(1, self.stages[node.children[side], 0].count // checks.CHECKED_DRAWS)
-                draws = self.collect(node.children[side], 0, None, stride)
-                checks.check_side(self.chain, node, side, draws, self.mixtures)
             for chain in range(self.chains):
                 if (stage := self._ready_made(node, chain)) is not None:
                     self._accept(node, chain, stage)
                     yield
                     continue
-                if not any(owner is node for owner, _ in parts):
-                    node.model.prepare()
                 stored = {side: self.stored(node, side, chain) for side in node.children}
-                work = self._work(node, chain, stored)
+                work = self._work(node, chain, stored, starts[chain] if starts else {})
                 parts[node, chain] = [None] * len(work)
                 jobs += [_Job(node, chain, i, piece, stored) for i, piece in enumerate(work)]
         for job, stage in self._run_jobs(jobs, workers):
@@ -133,8 +155,6 @@ class Schedule:
 
     def _accept(self, node: Node, chain: int, stage: Stage) -> None:
         self.stages[node, chain] = stage
-        for concern in stage.concerns:
-            warn(*concern)
         if node.is_drawn and not isinstance(node.model, DrawsPart):
             checks.check_finite(self.chain, node, stage.values)
         # Tables and engines give whole numbers as floats, and a marginal may index by them.
@@ -160,7 +180,7 @@ class Schedule:
         assert self.cache
         # An earlier stage that was remade under the same key must not serve this one's indices.
         below = [self.stages[child, chain].mark for child in node.children.values()]
-        return self.cache / f"{fingerprint(self._key(node), below)}-{chain}.stage"
+        return self.cache / f"{fingerprint(self._key(node), below, node.fitted)}-{chain}.stage"
 
     def _key(self, node: Node) -> str:
         if node not in self.keys:
@@ -177,8 +197,10 @@ class Schedule:
             self.keys[node] = key
         return self.keys[node]
 
-    def _work(self, node: Node, chain: int, stored: dict[str, Stored]) -> list[Callable[[], Stage]]:
-        model = node.model
+    def _work(
+        self, node: Node, chain: int, stored: dict[str, Stored], starts: Values
+    ) -> list[Callable[[], Stage]]:
+        model = node.model.for_chain(chain)
         length = self.length._replace(thin=self.length.thin * model.thin)
         # Keyed by name, so that a submodel's stream is the same in any chain and on any worker.
         key = (zlib.crc32(model.name.encode()), chain)
@@ -192,21 +214,25 @@ class Schedule:
                 partial(task.draw_units, model, length, streams[first : first + UNITS_PER_TASK])
                 for first in batches
             ]
-        if stored and self.method == "normal":
-            arguments = self.chain, node, self.mixtures, stored, length, rng
-            return [partial(approximate_merge, *arguments)]
+        if node.fitted:
+            arguments = stored, starts, self.method == "normal", length, rng
+            return [partial(fitted_merge, self.chain, replace(node, model=model), *arguments)]
         if stored and self.method == "tempered":
-            return [partial(tempered_merge, node, stored, length, rng)]
+            return [partial(tempered_merge, replace(node, model=model), stored, length, rng)]
         return [partial(merge, model, node.terms, stored, length, rng)]
 
     def stored(self, node: Node, side: str, chain: int) -> Stored:
         child = node.children[side]
         neighbour = node.neighbour(self.chain, side)
         names = set(self.chain.links[node.link_to(side)])
-        if self.method != "normal":
-            names |= {name for term in node.terms for name in term.density.variables}
+        names |= {name for term in node.terms for name in term.density.variables}
         tempered = self.method == "tempered" and node.model.engine == "python"
         values = self.collect(child, chain, None if tempered and child.is_movable else names)
+        if side in node.fitted:
+            few = count_of(values) < FEWEST_TO_FIT and neighbour.count != count_of(values)
+            chains = range(self.chains) if few and self.method != "normal" else [chain]
+            parts = [_without_statistics(self.collect(child, c)) for c in chains]
+            values = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         units = None if neighbour.fixed else neighbour.units
         return Stored(neighbour.name, values, units, advice.for_poor_cover(node, side, self.method))
 
@@ -231,3 +257,7 @@ class Schedule:
                     index = usage.index if rows is None else usage.index[rows]
                     waiting.append((node.children[side], index))
         return values
+
+
+def _without_statistics(values: Values) -> Values:
+    return {name: draws for name, draws in values.items() if not is_statistic(name)}

@@ -68,7 +68,8 @@ def tempered_merge(
         look_beyond(pilot, key, values)
         look_past(pilot, key, values)
     for key, usage in usages.items():
-        usage.index, usage.moved = indices.get(key), key in moving
+        usage.index, usage.steps = indices.get(key), 1
+        usage.move = "tempered" if key in moving else "plain"
         if key in indices:
             usage.weights = bridge.implied_weights(key)
             usage.acceptance = bridge.particles.accepted[key]

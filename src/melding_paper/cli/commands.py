@@ -24,13 +24,13 @@ from melding_paper.settings import Settings
 STUDY_OPTIONS = {
     "variant": ("owls", "icu"),
     "engine": ("owls", "icu"),
-    "only": ("owls", "icu", "long-chain"),
+    "only": ("owls", "icu", "hoopoe", "long-chain"),
     "cohort": ("icu",),
     "mimic": ("icu",),
     "first_year_bound": ("owls",),
     "drop_unfittable": ("icu",),
     **dict.fromkeys((rule.name for rule in fields(Rules)), ("icu",)),
-    **dict.fromkeys(("draws", "warmup", "thin"), ("owls", "icu", "long-chain")),
+    **dict.fromkeys(("draws", "warmup", "thin"), ("owls", "icu", "hoopoe", "long-chain")),
 }
 
 
@@ -104,7 +104,13 @@ def run(options: Namespace, settings: Settings) -> int:
     out = _folder(options.out, f"results/{options.study}")
     Output(out).check(["run.json", "pools.csv" if options.study == "pooling" else "summary.csv"])
     only = options.only and [name for names in options.only for name in names.split(",")]
-    runners: Any = {"pooling": _pooling, "owls": _owls, "icu": _icu, "long-chain": _long_chain}
+    runners: Any = {
+        "pooling": _pooling,
+        "owls": _owls,
+        "icu": _icu,
+        "hoopoe": _hoopoe,
+        "long-chain": _long_chain,
+    }
     result, figures = runners[options.study](options, settings, only)
     result.write(out, figures)
     if result.posteriors:
@@ -171,6 +177,17 @@ def _icu(options: Namespace, settings: Settings, only: list[str] | None) -> Any:
     print(*analysis.notes, sep="\n", flush=True)
     result = analysis.run(only)
     return result, figures.for_run(analysis, result)
+
+
+def _hoopoe(options: Namespace, settings: Settings, only: list[str] | None) -> Any:
+    from melding_paper.studies import hoopoe
+
+    print(f"Study: hoopoe, which has no variants.\n{hoopoe.load(settings).origin}", flush=True)
+    result = hoopoe.run(settings, only)
+    if "meld" in result.posteriors:
+        worst = hoopoe.against_the_book(result.posteriors["meld"].summary).distance.abs().max()
+        print(f"The twelve published means are all within {worst:.2f} sds of the meld's.")
+    return result, {"comparison": hoopoe.comparison(result.summary())}
 
 
 def _long_chain(options: Namespace, settings: Settings, only: list[str] | None) -> Any:

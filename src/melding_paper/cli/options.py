@@ -62,7 +62,7 @@ def parser() -> argparse.ArgumentParser:
             type=_folder,
             metavar="DIR",
             default=unset,
-            help="a folder that holds owls/, mimic-iii-demo/ or both [MELDING_DATA]",
+            help="a folder that holds any of owls/, hoopoe/ and mimic-iii-demo/ [MELDING_DATA]",
         )
         sub.add_argument(
             "--offline",

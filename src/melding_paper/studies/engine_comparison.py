@@ -79,6 +79,8 @@ def _stan_cases(
         yield label, names, (model,), (programs.in_stan(model, backend),)
     stan = programs.survival_program(analysis.melds, backend)
     yield "survival (simulated)", survival.OWN, analysis.melds.chain("fixed_both"), (stan,)
+    merged = analysis.melds.chain("poe"), programs.survival_in_stan(analysis.melds, "poe", backend)
+    yield "survival in the merge (simulated)", survival.OWN, *merged
 
 
 def _estimates(

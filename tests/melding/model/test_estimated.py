@@ -8,7 +8,7 @@ from small import POSITIVE, SHARE, R, meld, rng, stored, warns
 
 import melding
 from melding import Chain, EstimatedMarginal, LogPool, Real, Submodel
-from melding.model.estimated import KernelEstimate
+from melding.model.estimated import SmoothEstimate
 
 
 @pytest.mark.parametrize(
@@ -21,7 +21,7 @@ from melding.model.estimated import KernelEstimate
 )
 def test_estimated_marginal_keeps_its_mass_inside_the_support(source, support):
     draws = source.rvs(20_000, random_state=1)
-    (density,) = KernelEstimate.of(EstimatedMarginal({"a": draws}), {"a": support}).over(["a"])
+    (density,) = SmoothEstimate.of(EstimatedMarginal({"a": draws}), {"a": support}).over(["a"])
     mass = integrate.quad(lambda a: np.exp(density({"a": a})), *source.support(), limit=200)[0]
     assert mass == pytest.approx(1, abs=1e-4)
     inner = source.ppf([0.1, 0.3, 0.5, 0.7, 0.9])

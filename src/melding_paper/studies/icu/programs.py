@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -15,16 +16,15 @@ from . import fluids, spline, survival
 from .cohort import Stay
 from .melds import Melds
 
-# Stan cannot take proposals for its data, so it fits survival only when both links are fixed.
-PROGRAMS = dict.fromkeys(["pf", "fluids", "fixed_both"], ("stan",))
-PAPERS_ENGINES = {"pf": "stan", "fluids": "stan"}
+PROGRAMS = dict.fromkeys(["pf", "fluids", "survival"], ("stan",))
+PAPERS_ENGINES = dict.fromkeys(PROGRAMS, "stan")
 
 
 def _program(
-    name: str, file: str, data: dict, variables: Sequence[str], backend: str | None
+    name: str, file: str, data: dict, variables: Sequence[str], backend: str | None, **options: Any
 ) -> Stan:
     links = {variable: variable for variable in variables}
-    return Stan(name, ROOT / "stan" / f"{file}.stan", data, links=links, backend=backend)
+    return Stan(name, ROOT / "stan" / f"{file}.stan", data, links=links, backend=backend, **options)
 
 
 def pf_program(stay: Stay, priors: dict[str, float], backend: str | None = None) -> Stan:
@@ -50,16 +50,40 @@ def fluid_program(stay: Stay, priors: fluids.FluidPriors, backend: str | None = 
     return _program("fluids", "fluids", data, [*fluids.LINKS, "start", "sigma"], backend)
 
 
+def _survival_data(melds: Melds) -> dict[str, Any]:
+    (count, size), priors = melds.design.shape, melds.variant.priors
+    first, last = np.array([stay.fluid_times[[0, -1]] for stay in melds.stays]).T
+    data = {"n": count, "k": size, "design": melds.design, "first_time": first, "last_time": last}
+    links = {name: getattr(priors, name) for name in ("slope_shape", "slope_rate", "break_shape")}
+    return data | links | melds.priors._asdict()
+
+
 def survival_program(melds: Melds, backend: str | None = None) -> Stan:
-    count, size = melds.design.shape
-    data = {"n": count, "k": size, "design": melds.design, **melds.priors._asdict()}
-    return _program(
+    """With both links fixed, so that Stan's own sampler runs it."""
+    data = _survival_data(melds) | melds.median_events | melds.mean_courses
+    return _program("survival", "survival", data, survival.OWN, backend)
+
+
+def survival_in_stan(
+    melds: Melds, name: str, backend: str | None = None
+) -> tuple[melding.Chain, Any]:
+    """As `melds.chain`, with Stan's density in the middle."""
+    if name == "fixed_both":
+        return melding.Chain(survival_program(melds, backend)), None
+    chain, pool = melds.chain(name)
+    left, middle, right = chain.submodels
+    assert isinstance(middle, melding.Submodel)
+    read = signature(middle.prior_marginal).parameters if middle.prior_marginal else ()
+    program = _program(
         "survival",
         "survival",
-        data | melds.median_events | melds.mean_courses,
-        survival.OWN,
+        _survival_data(melds) | {k: v for k, v in middle.data.items() if k in read},
+        list(middle.parameters),
         backend,
+        prior_marginal=middle.prior_marginal,
+        initial=middle.initial,
     )
+    return melding.Chain(left, program, right), pool
 
 
 def _one_chain(program: Stan, rng: np.random.Generator, draws: int, warmup: int) -> Values:

@@ -68,6 +68,8 @@ class Analysis:
         self.covariates, left_out = self.cohort.covariates(variant)
         self.notes = [self.cohort.origin, *dropped, *left_out, *quality.notes(self.stays)]
         self.notes += filter(None, [variant.caution])
+        if variant.has_slips and self.engines["survival"] == "stan":
+            self.notes.append("This variant's slips exist only in Python, which runs its merges.")
         if self.cohort.variant and not _extracts_alike(self.cohort.variant, variant):
             self.notes.append(
                 f"The cohort was extracted under the '{self.cohort.variant}' variant."
@@ -145,9 +147,12 @@ class Analysis:
         return cache.cached(f"icu-{name}", self._key, partial(self._stage_two, name))
 
     def _stage_two(self, name: str) -> Posterior:
-        chain, pool = self.melds.chain(name)
-        if self.engines.get(name) == "stan":
-            chain, pool = melding.Chain(programs.survival_program(self.melds)), None
+        # The slips give one stay's updates a density of their own, which a program cannot have.
+        able = name == "fixed_both" or (name != "prior" and not self.variant.has_slips)
+        in_stan = able and self.engines["survival"] == "stan"
+        chain, pool = (
+            programs.survival_in_stan(self.melds, name) if in_stan else self.melds.chain(name)
+        )
         keep = [*survival.OWN, *((*EVENT_LINKS, *fluids.LINKS) if name == WITH_LINKS else ())]
         options: dict[str, Any] = self.length | {"workers": self.settings.workers, "keep": keep}
         posterior = results.sample(chain, pool, summarise=survival.OWN, relabel=_label, **options)

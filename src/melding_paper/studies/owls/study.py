@@ -113,7 +113,8 @@ def _posterior(name: str, build: programs.Builder, method: str, settings: Settin
     if name in POOLS:
         return sample(build.chain(), POOLS[name], method=method)
     if build.engines["normal"] == "python":
-        return sample(build.chain(), NORMAL_POOLS[build.variant.normal_prior], method="normal")
+        pool = NORMAL_POOLS[build.variant.normal_prior]
+        return sample(build.chain(), pool, method="normal", keep=programs.COUNTS)
     ends = [sample(melding.Chain(end)) for end in (build.recapture(), build.fecundity())]
     posterior = sample(melding.Chain(build.normal_approximation(ends[0].fit, ends[1].fit)))
     return posterior.after(*ends)

@@ -1,0 +1,179 @@
+"""A Stan program as a merge sees it: a density of its links and its other parameters.
+
+Links that are parameters have been freed from their constraints (`stan_text.with_free`), so
+they go into Stan's unconstrained vector as they are. Links that are data go into the data.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from melding.arrays import Array, Values, count_of
+from melding.errors import MeldingError
+from melding.files.node_names import Links, apply_links, nodes_of, variable_of, variables_in
+from melding.model.density import Constant, Density, Packed
+from melding.model.part import Conditional, EngineHooks
+from melding.model.supports import Integer, Layout, Real
+from melding.runtime.foreign import gradient_at, value_at
+
+from .stan_library import Instance
+from .stan_text import Declaration
+
+TRIED = 50  # Stored draws, until one is valid as data.
+Cell = tuple[str, int]  # A datum's name and element, or no name and a place among the parameters.
+
+
+class Merging:
+    """`held` maps the program's nodes to the links in `given`. Failures raise a RuntimeError."""
+
+    def __init__(
+        self,
+        name: str,
+        stan: Instance,
+        declared: Mapping[str, Declaration],
+        data: Mapping[str, Array],
+        held: Links,
+        given: Values,
+    ) -> None:
+        self.name, self.stan, self.declared, self.data = name, stan, declared, dict(data)
+        self.constants: dict[str, Any] = {
+            k: v for k, v in data.items() if k not in held and not v.ndim
+        }
+        free, self.shapes = self._load(held, given)
+        self.size = len(free)
+        # Every element of a variable that holds a link gets a number, by which links are traced.
+        cells: list[Cell] = []
+        limits: list[tuple[float, float]] = []
+        numbers = {}
+        for variable in variables_in(held):
+            owner, places = self._places(variable, free)
+            numbers[variable] = len(cells) + np.arange(places.size).reshape(1, *places.shape)
+            cells += [(owner, place) for place in places.ravel().tolist()]
+            limits += [self._limits(variable)] * places.size
+        traced = apply_links(numbers, held, name)
+
+        links = {}
+        for key, link in held.items():
+            if (shape := traced[link].shape[1:]) != given[link].shape[1:]:
+                raise MeldingError(
+                    f"the link '{link}' has shape {given[link].shape[1:]} in the stored draws "
+                    f"but {shape} in '{name}'"
+                )
+            whole = all(declared[variable_of(node)].kind == "int" for node in nodes_of(key))
+            lower, upper = np.moveaxis(np.array(limits)[traced[link][0]], -1, 0)
+            links[link] = (Integer if whole else Real)(shape, lower=lower, upper=upper)
+        linked = [cells[i] for link in links for i in traced[link].flat]
+        if len(set(linked)) < len(linked):
+            raise MeldingError(f"two links of '{name}' hold the same element")
+        bounds, taken = dict(zip(cells, limits, strict=True)), set(linked)
+        self.own = [place for place in range(self.size) if ("", place) not in taken]
+        ends = np.array([bounds.get(("", place), (-np.inf, np.inf)) for place in self.own]).T
+        self.hidden = f"the parameters of {name}"
+        own = {self.hidden: Real(len(self.own), lower=ends[0], upper=ends[1])} if self.own else {}
+        self.layout, self.given = Layout(own | links), given
+        for owner, place in [*(("", place) for place in self.own), *linked]:
+            stan.call("place", owner, place)
+
+    def _load(self, held: Links, given: Values) -> tuple[list[str], dict[str, tuple[int, ...]]]:
+        """Give Stan its data, and learn its unconstrained parameters and all its shapes."""
+        for name, value in self.data.items():
+            self.stan.put(name, value, value.dtype.kind == "i")
+        inputs = {k: v for k, v in held.items() if k in self.declared and self._is_data(k)}
+        for name in set(filter(self._is_data, variables_in(held))) - {*inputs, *self.data}:
+            raise MeldingError(
+                f"only part of the data '{name}' is a link of '{self.name}', so give all of it in "
+                "`data`, with any valid value in the link's place"
+            )
+        for row in range(TRIED if inputs else 1):
+            for name, link in inputs.items():
+                self.data[name] = np.asarray(given[link][row * 97 % len(given[link])])
+                self.stan.put(name, self.data[name], self.declared[name].kind == "int")
+            if self.stan.call("describe") == 0:
+                free, *lines = (line.split() for line in self.stan.text().split("\n"))
+                return [n.split(".")[0] for n in free], {n: tuple(map(int, s)) for n, *s in lines}
+        raise RuntimeError(self.stan.text())
+
+    def _is_data(self, variable: str) -> bool:
+        return self.declared[variable].block == "data"
+
+    def _places(self, variable: str, free: list[str]) -> tuple[str, Array]:
+        if self._is_data(variable):
+            value = self.data[variable]
+            self.stan.put(variable, value, self.declared[variable].kind == "int")
+            return variable, np.arange(value.size).reshape(value.shape, order="F")
+        # Among the parameters, Stan lays out arrays by rows and matrices by columns.
+        shape = self.shapes[variable]
+        places = free.index(variable) + np.arange(math.prod(shape))
+        if self.declared[variable].free_kind == "matrix":
+            return "", places.reshape(*shape[:-2], shape[-1], shape[-2]).swapaxes(-1, -2)
+        return "", places.reshape(shape)
+
+    def _limits(self, variable: str) -> tuple[float, float]:
+        """Bounds that are plain numbers. Stan enforces any others, by a density of zero."""
+        ends = [-np.inf, np.inf]
+        for i, text in enumerate(map(self.declared[variable].bound, ("lower", "upper"))):
+            with suppress(ValueError, TypeError):
+                ends[i] = float(self.constants.get(text, text))
+        return ends[0], ends[1]
+
+    def conditional(
+        self, initial: Values, name: Callable[[Values], Values], rng: np.random.Generator
+    ) -> Conditional:
+        """`name` turns the program's variables into those of the chain."""
+
+        def function(compiled: Any, symbol: str) -> Density:
+            arguments = {
+                "x": Packed(tuple(self.layout.supports)),
+                "address": Constant(self.stan.address(symbol)),
+                "handle": Constant(self.stan.handle),
+            }
+            return Density(compiled, arguments, f"the Stan {symbol} of '{self.name}'")  # type: ignore[arg-type]
+
+        def report(values: Values) -> Values:
+            rows = self.layout.pack(values, count_of(values))
+            out = np.full((len(rows), sum(map(math.prod, self.shapes.values()))), np.nan)
+            for row, place, seed in zip(rows, out, rng.integers(1, 2**31, len(rows)), strict=True):
+                self.stan.call("variables", row, place, True, seed)
+            return {k: v for k, v in values.items() if k != self.hidden} | name(self._split(out))
+
+        first = {k: self.given[k][-1] if k in self.given else 0.0 for k in self.layout.supports}
+        x = np.concatenate(
+            [np.broadcast_to(first[k], s.shape).ravel() for k, s in self.layout.supports.items()]
+        )
+        x = x.astype(float)
+        if math.isnan(self.stan.call("density", x, x)) and self.stan.text().startswith("Exception"):
+            raise RuntimeError(self.stan.text())
+        return Conditional(
+            self.layout.supports,
+            function(value_at, "density"),
+            gradient=function(gradient_at, "gradient"),
+            gradient_of=[self.hidden] * bool(self.own),
+            initial={self.hidden: self._start(x, initial)} if initial and self.own else {},
+            engine=EngineHooks(report, lambda: f"Stan last said: {self.stan.text()[:300]}"),
+        )
+
+    def _split(self, rows: Array) -> Values:
+        """Views of each variable, which Stan writes by columns."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes.values()])
+        return {
+            name: np.moveaxis(part.reshape(len(rows), *shape[::-1]).T, -1, 0)
+            for (name, shape), part in zip(
+                self.shapes.items(), np.split(rows, ends, 1), strict=False
+            )
+        }
+
+    def _start(self, x: Array, initial: Values) -> Array:
+        """Parameters that were given no starting value begin at Stan's zero."""
+        values = np.full((1, sum(map(math.prod, self.shapes.values()))), np.nan)
+        free, views = np.zeros(self.size), self._split(values)
+        self.stan.call("variables", x, values, False, 1)
+        for name in initial.keys() & views.keys():
+            if np.shape(initial[name]) != self.shapes[name]:
+                raise RuntimeError(f"the initial {name} must have the shape {self.shapes[name]}")
+            views[name][0] = initial[name]
+        if self.stan.call("unconstrain", values, values.size, free) != 0:
+            raise RuntimeError(self.stan.text())
+        return free[self.own]

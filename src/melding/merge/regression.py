@@ -1,0 +1,121 @@
+"""The regression of a merge's own parameters on its links, which gives the shift.
+
+A chain that refuses its offers has no draws to regress. But for a normal, the coefficients follow
+from the curvature of the log density, and that can be measured wherever the chain stands.
+"""
+
+from collections.abc import Mapping, Sequence
+from copy import copy
+
+import numpy as np
+
+from melding.arrays import Array, evenly
+from melding.model.supports import Layout
+
+from . import kernels
+from .state import State
+
+EVALUATIONS, STATES = 20_000, (4, 20)  # The budget, and the fewest and most states to average.
+MOST_DENSE = 200  # Beyond so many own parameters, those are taken to be independent.
+OWN_STEP, LINK_STEP = 0.6, 0.2  # In conditional sds, and in sds of the stored draws.
+FLATTEST = 1e-3  # Of the median curvature.
+CHUNK = 2000
+
+
+def offsets_for(
+    state: State, keys: Sequence[str], points: Array, indices: Mapping[str, Array]
+) -> dict[str, Array]:
+    """For each side and stored draw, the fitted value of the unconstrained own parameters."""
+    size, sides = state.z.size, [state.sides[key] for key in keys]
+    layout, links = _working_scale(state, keys)
+    slots = np.concatenate([np.arange(size), *(side.slots[0] for side in sides)])
+    own = state.own.constrain_rows(points)[0]
+    steps = np.concatenate([_own_steps(state, points), *(LINK_STEP * v.std(axis=0) for v in links)])
+    steps[state.layout.bounds[2, slots] > 0] = 1
+
+    first, second = np.triu_indices(size, m=len(slots))
+    wanted = (size <= MOST_DENSE) | (first == second) | (second >= size)
+    pairs = first[wanted], second[wanted]
+    rows = evenly(len(points), int(np.clip(EVALUATIONS // wanted.sum(), *STATES)))
+    found = np.array(
+        [
+            _curvature(state, layout, state.return_to(points, indices, row), slots, steps, pairs)
+            for row in rows
+        ]
+    )
+    known = np.isfinite(found)
+    curvature = np.zeros((size, len(slots)))
+    curvature[pairs] = np.where(known, found, 0).sum(axis=0) / known.sum(axis=0).clip(1)
+
+    movable = np.diag(curvature) < 0
+    for name in state.model.engine.rigid if state.model.engine else ():
+        movable[state.own.slots[name]] = False
+    slopes = np.zeros((size, len(slots) - size))
+    if movable.any():
+        precision = -curvature[:, :size][np.ix_(movable, movable)]
+        values, vectors = np.linalg.eigh(precision, "U")
+        values = np.abs(values).clip(FLATTEST * np.median(np.diag(precision)))
+        slopes[movable] = (vectors / values) @ vectors.T @ curvature[movable, size:]
+    slopes *= np.outer(steps[:size], 1 / np.where(steps[size:] > 0, steps[size:], 1))
+    slopes *= _stretch(state.own, own.mean(axis=0))[:, None]
+    parts = np.split(slopes, np.cumsum([v.shape[1] for v in links])[:-1], axis=1)
+    return {k: (v - v.mean(axis=0)) @ b.T for k, v, b in zip(keys, links, parts, strict=True)}
+
+
+def _working_scale(state: State, keys: Sequence[str]) -> tuple[Layout, list[Array]]:
+    """A layout that frees what it can from its bounds, and each side's draws on that scale."""
+    layout, size = copy(state.layout), state.z.size
+    layout.bounds = bounds = state.layout.bounds.copy()
+    raw = (bounds[2] > 0) | (np.arange(layout.size) >= size)
+    for side in map(state.sides.__getitem__, keys):
+        slots, draws = side.slots[0], side.draws[0, :, :-1]
+        inside = ((bounds[0, slots] < draws) & (draws < bounds[1, slots])).all(axis=0)
+        raw[slots] = ~inside | (bounds[2, slots] > 0)
+    bounds[:, raw] = np.array([[-np.inf], [np.inf], [0]])
+    links = []
+    for side in map(state.sides.__getitem__, keys):
+        part = copy(layout)
+        part.bounds = bounds[:, side.slots[0]]
+        links.append(part.unconstrain(side.draws[0, :, :-1]))
+    return layout, links
+
+
+def _own_steps(state: State, points: Array) -> Array:
+    if state.kernel.kind == kernels.ENGINE:  # It has no fitted normal.
+        return OWN_STEP / 3 * points.std(axis=0)
+    return OWN_STEP / np.linalg.norm(state.kernel.inverse, axis=0)
+
+
+def _stretch(own: Layout, typical: Array) -> Array:
+    """Whole numbers were measured as they are, but the kernel moves them on a free scale."""
+    lower, upper, whole = own.bounds
+    slope = 1 / (typical - lower) + 1 / (upper - typical)
+    return np.where((whole > 0) & (slope > 0), slope, 1)
+
+
+def _curvature(
+    state: State, layout: Layout, x: Array, slots: Array, steps: Array, pairs: tuple[Array, Array]
+) -> Array:
+    """Second differences of the log density at `x`, for these pairs of `slots`."""
+    point, (lower, upper, _) = layout.unconstrain(x), state.layout.bounds
+
+    def value(signs: Array, *moved: Array) -> Array:
+        out = []
+        for chunk in np.array_split(np.array(moved), 1 + len(moved[0]) // CHUNK, axis=1):
+            points = np.tile(point, (chunk.shape[1], 1))
+            for which in chunk:
+                points[np.arange(len(which)), slots[which]] += (signs * steps)[which]
+            rows, logs = layout.constrain_rows(points)
+            logs[((rows < lower) | (rows > upper)).any(axis=1)] = -np.inf
+            logs[logs > -np.inf] += state.target.over(rows[logs > -np.inf])[:, 0]
+            out.append(logs)
+        return np.concatenate(out)
+
+    each, up = np.arange(len(slots)), np.ones(len(slots))
+    # Stepping uphill keeps to where the density lives, and straddles any kink at its mode.
+    signs = np.where(value(up, each, each) > value(-up, each, each), 1.0, -1.0)
+    here, single, (first, second) = value(0 * up, each[:1]), value(signs, each), pairs
+    with np.errstate(invalid="ignore"):
+        changes = value(signs, first, second) - single[first] - single[second] + here
+    state.target.failures()  # These points were no proposals, so a NaN there means nothing.
+    return changes * signs[first] * signs[second]

@@ -1,0 +1,95 @@
+"""Choose, by short trials in warm-up, whether and how the own parameters travel with an offer.
+
+A trial measures each offer's *loss*: minus the log of its chance of acceptance. Where submodels
+conflict, no route lowers that much, and the merge stays plain. Nothing here reads a clock, so a
+seed gives one result.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from melding.arrays import Array
+
+from . import kernels
+from .offers import Route
+from .regression import offsets_for
+from .state import State
+
+TRIAL_SWEEPS, TRIAL_REPEATS = 30, 4
+EASY_LOSS, HARD_LOSS = 2.0, 12.0  # The first goes with accepting about a third of the offers.
+GAIN = 0.7  # A costlier route must cut the loss to this share.
+DRAGS = (4, 16, 64)
+FEWEST_SHIFTED, FEWEST_DRAGGED = 0.05, 0.15  # Below these chances, more steps are tried.
+HOPELESS = 0.02
+MOVES_A_SWEEP, MOST_REPEATS = 0.5, 16
+
+
+class Trial(NamedTuple):
+    route: Route
+    chance: float
+    loss: float
+
+
+def choose(state: State, points: Array, indices: Mapping[str, Array]) -> None:
+    """`points` and `indices` are the last window's draws."""
+    whole = [k for k, side in state.stored.items() if side.size > 1 and not side.units]
+    if not (state.z.size and whole):
+        return
+    plain = {key: _try(state, key, Route(1)) for key in whole}
+    if not (hard := [key for key in whole if plain[key].loss > EASY_LOSS]):
+        return
+    offsets = offsets_for(state, hard, points, indices)
+    for key in hard:
+        best = plain[key]
+        if (shifted := _try(state, key, Route(1, offsets=offsets[key]))).loss < GAIN * best.loss:
+            best = shifted
+        if (best.chance < FEWEST_SHIFTED or best.loss > HARD_LOSS) and _can_drag(state):
+            best = _dragged(state, key, best)
+        if best is not plain[key]:
+            most = max(1, MOST_REPEATS // best.route.steps)
+            repeats = int(np.clip(MOVES_A_SWEEP / max(best.chance, 1e-9), 1, most))
+            _set(state, key, best.route._replace(repeats=repeats), indices)
+
+
+def _can_drag(state: State) -> bool:
+    if state.kernel.kind != kernels.ENGINE or not state.model.engine:
+        return True
+    return state.model.engine.reversible and bool(np.all(state.kernel.gradient_slots >= 0))
+
+
+def _dragged(state: State, key: str, undragged: Trial) -> Trial:
+    best = undragged
+    for steps in DRAGS:
+        trial = _try(state, key, best.route._replace(steps=steps))
+        if trial.loss < GAIN * best.loss:
+            best = trial
+        elif steps > DRAGS[0]:  # A few steps may be too few to show a gain.
+            break
+        if best.chance > FEWEST_DRAGGED:
+            break
+    return best if best.chance > HOPELESS else undragged
+
+
+def _try(state: State, key: str, route: Route) -> Trial:
+    """A trial's moves are valid too, so the chain goes on from where it ends."""
+    side, kernel = state.sides[key], state.kernel
+    elements = np.arange(side.slots.shape[1])
+    # Whole numbers take their steps at different points along the way.
+    phases = 0.01 + 0.98 * ((0.3 + elements * np.sqrt(2)) % 1)
+    phases[state.layout.bounds[2, side.slots[0]] == 0] = np.nan
+    repeats = TRIAL_REPEATS if route.steps == 1 else 1
+    route = route._replace(phases=phases, tally=np.zeros(3), repeats=repeats)
+    _set(state, key, route, {key: side.current[None]})
+    state.run(TRIAL_SWEEPS, 1)
+    state.sides[key], state.kernel = side, kernel
+    return Trial(route, *route.tally[1:] / max(1, route.tally[0]))
+
+
+def _set(state: State, key: str, route: Route, indices: Mapping[str, Array]) -> None:
+    """The kernel was fitted near the draws in `indices`, and must stay centred there."""
+    state.sides[key] = state.sides[key]._replace(route=route)
+    if route.offsets.size:
+        centre = state.kernel.centre - route.offsets[indices[key][:, 0]].mean(axis=0)
+        state.kernel = state.kernel._replace(centre=centre)

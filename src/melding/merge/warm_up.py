@@ -1,0 +1,46 @@
+"""The windows of warm-up, and what is tuned after each."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from melding.errors import MeldingError
+from melding.model.part import Length
+
+from . import kernels, offers, routes, slips
+from .state import State
+
+WINDOWS = (0.15, 0.1, 0.2, 0.4)  # Shares of the warm-up. A last one tunes step sizes alone.
+EXTRA_WINDOWS = 8  # The first window repeats until the chain has reached its target.
+
+
+def warm_up(state: State, length: Length) -> None:
+    for window, share in enumerate(WINDOWS):
+        for _ in range(EXTRA_WINDOWS):
+            points, indices = state.run(max(20, round(share * length.warmup)), length.thin)
+            if not kernels.is_far_off(state.kernel, points):
+                break
+        if not np.all(np.abs(points) < 1e50):
+            raise MeldingError(
+                f"the sampler for '{state.name}' ran off to infinity, so its stage is "
+                "improper; give every parameter a proper prior, and use split='subposterior'"
+            )
+        if state.kernel.kind == kernels.COORDINATES and state.target.gradient:
+            state.place()
+            if not slips.gradient_agrees(state.target.submodel_alone(), state.x, state.kernel):
+                state.target = replace(state.target, gradient=())
+                state.kernel = state.kernel._replace(gradient_slots=np.zeros(0, np.int64))
+        state.kernel = kernels.refit(state.kernel, points - state.carried(indices))
+        if window == len(WINDOWS) - 2:
+            routes.choose(state, points, indices)
+    _favour_likely_draws(state, length)
+    state.run(max(20, round(0.15 * length.warmup)), length.thin)
+    state.kernel = state.kernel._replace(adapting=False)
+
+
+def _favour_likely_draws(state: State, length: Length) -> None:
+    """One unit has little say in the rest, so its weights here are a fair guide anywhere."""
+    for key, side in state.sides.items():
+        stored = side.draws.shape[1]
+        if side.by_unit and stored <= 2 * length.draws * length.thin:
+            state.sides[key] = offers.favouring(side, state.probe(side, np.arange(stored)))
