@@ -113,6 +113,14 @@ nimble_compile <- function(built) {
   nimbleOptions(MCMCusePredictiveDependenciesInCalculations = merging,
                 MCMCusePosteriorPredictiveSampler = !merging)
   plan <- configureMCMC(model, nodes = built$latent, monitors = built$monitors, print = FALSE)
+  for (sampler in if (merging) plan$getSamplers()) {
+    # A node with no parents is often a scale, whose funnel suits no one step size.
+    if (sampler$name == "RW" && sampler$target %in% model$getNodeNames(topOnly = TRUE) &&
+        length(model$getDependencies(sampler$target, stochOnly = TRUE)) > 3) {
+      do.call(plan$removeSamplers, list(sampler$target))
+      do.call(plan$addSampler, list(target = sampler$target, type = "slice"))
+    }
+  }
   samplers <- vapply(plan$getSamplers(), function(sampler) sampler$name, "")
   built$reversible <- all(grepl("^(RW|RW_block|slice|binary|categorical|conjugate_.*)$", samplers))
   # There and back, a pass of reversible samplers is itself reversible, as dragging needs.

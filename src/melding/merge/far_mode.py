@@ -43,6 +43,8 @@ def look_beyond(state: State, key: str, melded: Values) -> None:
         return
     # The stored draws' density there can only be guessed, from the t that fits them.
     log_odds = np.median(free.target.over(free.own.pack(values, SWEEPS))) - here
+    if log_odds < NEGLIGIBLE:  # It is indifferent, and only wandered off.
+        return
     for tail, far, near in zip(tails, centre, visited[-1], strict=True):
         log_odds += stats.t.logpdf(far, *tail) - stats.t.logpdf(near, *tail)
     beyond = np.any((centre < draws.min(axis=0)) | (centre > draws.max(axis=0)))

@@ -4,7 +4,7 @@ A chain that refuses its offers has no draws to regress. But for a normal, the c
 from the curvature of the log density, and that can be measured wherever the chain stands.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 
 import numpy as np
@@ -15,10 +15,11 @@ from melding.model.supports import Layout
 from . import kernels
 from .state import State
 
-EVALUATIONS, STATES = 20_000, (4, 20)  # The budget, and the fewest and most states to average.
+STATES, EVALUATIONS = 20, 12_000  # To average over; and what may be spent on every pair.
 MOST_DENSE = 200  # Beyond so many own parameters, those are taken to be independent.
 OWN_STEP, LINK_STEP = 0.6, 0.2  # In conditional sds, and in sds of the stored draws.
-FLATTEST = 1e-3  # Of the median curvature.
+FLATTEST = 0.5  # Of the curvature that the spread of the draws implies.
+STEADY = 0.25
 CHUNK = 2000
 
 
@@ -33,33 +34,55 @@ def offsets_for(
     steps = np.concatenate([_own_steps(state, points), *(LINK_STEP * v.std(axis=0) for v in links)])
     steps[state.layout.bounds[2, slots] > 0] = 1
 
-    first, second = np.triu_indices(size, m=len(slots))
-    wanted = (size <= MOST_DENSE) | (first == second) | (second >= size)
-    pairs = first[wanted], second[wanted]
-    rows = evenly(len(points), int(np.clip(EVALUATIONS // wanted.sum(), *STATES)))
-    found = np.array(
-        [
-            _curvature(state, layout, state.return_to(points, indices, row), slots, steps, pairs)
-            for row in rows
-        ]
+    xs = [state.return_to(points, indices, row) for row in evenly(len(points), STATES)]
+    curvature, movable = _mean_curvature(
+        lambda x, pairs: _curvature(state, layout, x, slots, steps, pairs), xs, size, len(slots)
     )
-    known = np.isfinite(found)
-    curvature = np.zeros((size, len(slots)))
-    curvature[pairs] = np.where(known, found, 0).sum(axis=0) / known.sum(axis=0).clip(1)
-
-    movable = np.diag(curvature) < 0
     for name in state.model.engine.rigid if state.model.engine else ():
         movable[state.own.slots[name]] = False
     slopes = np.zeros((size, len(slots) - size))
     if movable.any():
         precision = -curvature[:, :size][np.ix_(movable, movable)]
         values, vectors = np.linalg.eigh(precision, "U")
-        values = np.abs(values).clip(FLATTEST * np.median(np.diag(precision)))
+        # Bounds hold in a direction that is flat, and only the draws show that.
+        seen = (
+            layout.unconstrain(np.pad(own, [(0, 0), (0, layout.size - size)]))[:, :size]
+            / steps[:size]
+        )
+        spreads = (seen[:, movable] @ vectors).var(axis=0)
+        values = np.maximum(np.abs(values), FLATTEST / np.maximum(spreads, 1))
         slopes[movable] = (vectors / values) @ vectors.T @ curvature[movable, size:]
     slopes *= np.outer(steps[:size], 1 / np.where(steps[size:] > 0, steps[size:], 1))
     slopes *= _stretch(state.own, own.mean(axis=0))[:, None]
     parts = np.split(slopes, np.cumsum([v.shape[1] for v in links])[:-1], axis=1)
     return {k: (v - v.mean(axis=0)) @ b.T for k, v, b in zip(keys, links, parts, strict=True)}
+
+
+def _mean_curvature(
+    measure: Callable[[Array, tuple[Array, Array]], Array], xs: list[Array], size: int, width: int
+) -> tuple[Array, Array]:
+    """The upper rows of the mean Hessian, and which own parameters it describes well."""
+    first, second = np.triu_indices(size, m=width)
+    wanted = (size <= MOST_DENSE) | (first == second) | (second >= size)
+    first, second = first[wanted], second[wanted]
+    found, dense = np.zeros((len(xs), len(first))), max(2, EVALUATIONS // len(first))
+    for i, x in enumerate(xs):
+        # Most pairs do not interact, which the first few states show.
+        live = ~np.all(np.abs(found[:dense]) < 1e-9, axis=0) | (i < dense)
+        if i >= max(4, dense) and i * live.sum() > 4 * EVALUATIONS:
+            found = found[:i]
+            break
+        found[i, live] = measure(x, (first[live], second[live])) if live.any() else 0
+    known = np.isfinite(found)
+    mean, size_of = np.zeros((2, size, width))
+    for average, values in ((mean, found), (size_of, np.abs(found))):
+        average[first, second] = np.where(known, values, 0).sum(0) / known.sum(0).clip(1)
+
+    # A scale's ties to the rest change sign from state to state, and it is best left alone.
+    def ties(squares: Array) -> Array:
+        return np.triu(squares, 1).sum(axis=1) + np.triu(squares, 1).sum(axis=0)[:size]
+
+    return mean, (np.diag(mean) < 0) & (ties(mean**2) > STEADY * ties(size_of**2))
 
 
 def _working_scale(state: State, keys: Sequence[str]) -> tuple[Layout, list[Array]]:

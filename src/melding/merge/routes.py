@@ -18,18 +18,24 @@ from .regression import offsets_for
 from .state import State
 
 TRIAL_SWEEPS, TRIAL_REPEATS = 30, 4
-EASY_LOSS, HARD_LOSS = 2.0, 12.0  # The first goes with accepting about a third of the offers.
+EASY_LOSS = 2.0  # That of a plain merge which accepts about a third of its offers.
 GAIN = 0.7  # A costlier route must cut the loss to this share.
 DRAGS = (4, 16, 64)
 FEWEST_SHIFTED, FEWEST_DRAGGED = 0.05, 0.15  # Below these chances, more steps are tried.
 HOPELESS = 0.02
-MOVES_A_SWEEP, MOST_REPEATS = 0.5, 16
+MOVES_A_SWEEP, MOST_REPEATS = 1.0, 16
 
 
 class Trial(NamedTuple):
     route: Route
     chance: float
     loss: float
+
+    def beats(self, cheaper: "Trial") -> bool:
+        """Chances that are tiny are too noisy to compare, and then the losses decide."""
+        if self.chance > max(FEWEST_SHIFTED, 2 * cheaper.chance):
+            return True
+        return self.loss < GAIN * cheaper.loss and self.chance >= cheaper.chance - HOPELESS
 
 
 def choose(state: State, points: Array, indices: Mapping[str, Array]) -> None:
@@ -43,9 +49,10 @@ def choose(state: State, points: Array, indices: Mapping[str, Array]) -> None:
     offsets = offsets_for(state, hard, points, indices)
     for key in hard:
         best = plain[key]
-        if (shifted := _try(state, key, Route(1, offsets=offsets[key]))).loss < GAIN * best.loss:
+        if (shifted := _try(state, key, Route(1, offsets=offsets[key]))).beats(best):
             best = shifted
-        if (best.chance < FEWEST_SHIFTED or best.loss > HARD_LOSS) and _can_drag(state):
+        fewest = FEWEST_SHIFTED if best.route.offsets.size else FEWEST_DRAGGED
+        if best.chance < fewest and _can_drag(state):
             best = _dragged(state, key, best)
         if best is not plain[key]:
             most = max(1, MOST_REPEATS // best.route.steps)
@@ -63,7 +70,7 @@ def _dragged(state: State, key: str, undragged: Trial) -> Trial:
     best = undragged
     for steps in DRAGS:
         trial = _try(state, key, best.route._replace(steps=steps))
-        if trial.loss < GAIN * best.loss:
+        if trial.beats(best):
             best = trial
         elif steps > DRAGS[0]:  # A few steps may be too few to show a gain.
             break

@@ -11,14 +11,16 @@ from . import kernels, offers, routes, slips
 from .state import State
 
 WINDOWS = (0.15, 0.1, 0.2, 0.4)  # Shares of the warm-up. A last one tunes step sizes alone.
-EXTRA_WINDOWS = 8  # The first window repeats until the chain has reached its target.
+EXTRA_WINDOWS = 8  # A window repeats until the chain has reached its target.
 
 
 def warm_up(state: State, length: Length) -> None:
     for window, share in enumerate(WINDOWS):
         for _ in range(EXTRA_WINDOWS):
+            before = _height(state)
             points, indices = state.run(max(20, round(share * length.warmup)), length.thin)
-            if not kernels.is_far_off(state.kernel, points):
+            climbing = _height(state) - before > 20 + 5 * np.sqrt(state.layout.size)
+            if not (climbing or kernels.is_far_off(state.kernel, points)):
                 break
         if not np.all(np.abs(points) < 1e50):
             raise MeldingError(
@@ -36,6 +38,11 @@ def warm_up(state: State, length: Length) -> None:
     _favour_likely_draws(state, length)
     state.run(max(20, round(0.15 * length.warmup)), length.thin)
     state.kernel = state.kernel._replace(adapting=False)
+
+
+def _height(state: State) -> float:
+    """The log density, where an engine moves the chain. Our own kernels show a climb otherwise."""
+    return state.place() + state.target(state.x) if state.model.update else 0.0
 
 
 def _favour_likely_draws(state: State, length: Length) -> None:

@@ -28,6 +28,7 @@ TAIL_SCALES = np.array(
     [1e6, 8, 4, 2, 1, 0.5]
 )  # In interquartile ranges. The first changes nothing.
 HELD_OUT, NEIGHBOURS = 2000, 10
+CROWD = 15
 WORST_EXCESS = 0.025  # Of neighbours from a draw's own sample, over one half.
 _fitted: dict[str, "SmoothDensity"] = {}
 
@@ -179,23 +180,35 @@ def tail_of(column: Array, unchanged: bool = False) -> tuple[float, float, float
 
 
 def likely_support(draws: Array, declared: Real | None) -> Real:
-    """What was declared, and bounds at 0 and 1 wherever the draws behave as if they had them."""
+    """What was declared, and bounds wherever the draws behave as if they had them."""
     shape, columns = draws.shape[1:], draws.reshape(len(draws), -1)
     lower, upper = (np.array(end).ravel() for end in (declared or Real(shape)).limits)
     for i, column in enumerate(columns.T):
         if not lower[i] < column.min() <= column.max() < upper[i]:
             lower[i], upper[i] = -np.inf, np.inf
-        if np.isfinite([lower[i], upper[i]]).any() or column.min() <= 0:
-            continue
-        # Draws that crowd against a bound would otherwise have crossed it.
-        crowded = [np.sum(abs(column - end) < 0.1 * column.std()) >= 10 for end in (0, 1)]
-        options = [(-np.inf, np.inf, tail_of(column)[2] + 0.01 - 9 * crowded[0])]
-        options += [(0, np.inf, tail_of(np.log(column))[2] - np.log(column).mean())]
-        if column.max() < 1:
-            score = tail_of(special.logit(column))[2] - np.log(column * (1 - column)).mean()
-            options += [(0, 1, score + 9 * crowded[1])]
-        lower[i], upper[i], _ = max(options, key=lambda option: option[2])
+        if np.isinf([lower[i], upper[i]]).all() and column.min() > 0:
+            lower[i], upper[i] = _likeliest_bounds(column)
+        low, high, near = -_edge(-column), _edge(column), 0.1 * column.std()
+        lower[i] = low if low > lower[i] + near else lower[i]
+        upper[i] = high if high < upper[i] - near else upper[i]
     return Real(shape, lower=lower.reshape(shape), upper=upper.reshape(shape))
+
+
+def _likeliest_bounds(positive: Array) -> tuple[float, float]:
+    """Whether the draws, their logs or their logits are nearest to normal."""
+    scores = {(-np.inf, np.inf): tail_of(positive)[2] + 0.01}
+    scores[0, np.inf] = tail_of(np.log(positive))[2] - np.log(positive).mean()
+    if positive.max() < 1:
+        scores[0, 1] = tail_of(special.logit(positive))[2] - np.log(positive - positive**2).mean()
+    return max(scores, key=scores.__getitem__)
+
+
+def _edge(column: Array) -> float:
+    """Draws that crowd against their maximum would have passed it, but for a bound there."""
+    top = np.unique(column)[-CROWD:]
+    if len(top) < CROWD or np.ptp(top) > 0.1 * np.subtract(*np.quantile(column, [0.75, 0.25])):
+        return np.inf
+    return max(top[-1] + np.ptp(top) / CROWD, np.nextafter(top[-1], np.inf))
 
 
 @njit(cache=True)

@@ -14,7 +14,7 @@ from melding.errors import listed, warn
 from melding.model.smoothing import likely_support
 from melding.model.supports import Layout, Real, support_of
 
-NEAR, FEWEST_NEAR, MOST_STORED = 0.03, 20, 10_000  # The first is a share of the stored draws.
+NEAR, FEWEST_NEAR, MOST_STORED = 0.1, 20, 10_000  # The first is a share of the stored draws.
 WORST_SHIFT, ERRORS = 0.15, 4.0  # In melded sds, and in standard errors.
 
 

@@ -66,7 +66,9 @@ def _covers(schedule: Schedule, node: Node, visited: list[Values]) -> bool:
         np.concatenate([columns_of({k: draws[k] for k in names}) for draws in part])
         for part in (visited, now)
     )
-    reach = 3 * new.std(axis=0)
+    stored = {
+        k: v for child in node.children.values() for k, v in schedule.collect(child, 0).items()
+    }
+    reach = 3 * new.std(axis=0) + columns_of({k: stored[k] for k in names}).std(axis=0) / 4
     lost = (old < new.min(axis=0) - reach) | (old > new.max(axis=0) + reach)
-    # A narrow meld may hold no stored draw at all, and then every one that was used is lost.
-    return not MOST_LOST < lost.any(axis=1).mean() < 1 - MOST_LOST
+    return bool(lost.any(axis=1).mean() < MOST_LOST)

@@ -127,7 +127,7 @@ def joint(data: HoopoeData) -> Jags:
     texts = [_path(name).read_text(encoding="utf-8") for name in OWN]
     body = "".join(text[text.index("model {") + 7 : text.rindex("}")] for text in texts)
     path = cache.folder() / "hoopoe_joint.bug"
-    write_text(path, "model {" + re.sub(r".*link\.sd.*", "", body) + "}")
+    write_text(path, "model {" + re.sub(r".*for .*\n(.*link\.sd.*\n)+.*\}", "", body) + "}")
     given = {k: v for part in data.by_submodel.values() for k, v in part.items()}
     nodes = *SURVIVAL, *PRODUCTIVITY, *(node for own in OWN.values() for node in own)
     return Jags("joint", path, given | _count_priors(3.0), links=_links(*nodes), thin=2)

@@ -10,9 +10,11 @@ import loky
 import numpy as np
 import psutil
 import pytest
+from distributed import Client, LocalCluster
 from engines import need
-from exact import POOLS, agrees, melded_answers, melded_statistics, sample
+from exact import POOLS, agrees, force, melded_answers, melded_statistics, sample
 from scipy import stats
+from small import warns
 
 import melding
 from melding import Chain
@@ -54,7 +56,17 @@ BUGS_MIDDLE = """model {
   corner ~ dnorm(grid[1, 2], 100)
   own ~ dnorm(first + second / 2, 4)
   y ~ dnorm(own, 1)
+  mu ~ dunif(-10, 10); z ~ dnorm(mu, 2); child ~ dnorm(mu, 1)
+  k ~ dcat(w)
+  t ~ dwait(2)
 }"""
+OWN_DISTRIBUTION = """dwait <- nimbleFunction(run = function(
+  x = double(0), rate = double(0), log = integer(0, default = 0)
+) {
+  returnType(double(0))
+  if (x < 0) return(-Inf)
+  return(log(rate) - rate * x)
+})"""
 STAN_END = """data { array[1] real y; matrix[2, 3] grid; int n; }
 parameters { vector[2] v; real u; }
 model { v[1] ~ normal(-0.8, 1.3); v[2] ~ std_normal(); u ~ normal(v[1], 0.5); y ~ normal(u, 0.5); }
@@ -67,6 +79,7 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("a folder's name")
     for name, text in (("end.bug", BUGS_END), ("middle.bug", BUGS_MIDDLE), ("end.stan", STAN_END)):
         (folder / f"my {name}").write_text(text, newline="\r\n")
+    (folder / "my own.R").write_text(OWN_DISTRIBUTION)
     return folder
 
 
@@ -111,7 +124,7 @@ def test_an_unmodified_program_melds_to_the_exact_answer(engine, folder, monkeyp
         assert v[:, 1].min() > 0 > v[:, 2].max() and fit.draws("left.half.0").min() > 0
         np.testing.assert_allclose(fit.draws("left.total"), v.sum(axis=1))
         assert np.all(gappy[:, 0] == 3) and gappy[:, 1].mean() == pytest.approx(7, abs=0.01)
-    assert len(list(folder.iterdir())) == 3  # Nothing was written beside the user's files.
+    assert len(list(folder.iterdir())) == 4  # Nothing was written beside the user's files.
 
 
 @pytest.mark.parametrize("engine", ENGINES)
@@ -137,26 +150,117 @@ def test_a_worker_that_ran_pystan_can_exit(folder):
     assert not stuck
 
 
-@pytest.mark.xdist_group("nimble")
-def test_nimble_as_the_middle_submodel(folder):
+@pytest.mark.parametrize("engine", ENGINES[2:])
+def test_stans_settings_and_units_reach_it(engine, folder):
+    def run(**options):
+        data, path = {"y": [0.5], "grid": GRID, "n": 1}, folder / "my end.stan"
+        return sample(
+            Stan("left", path, data, links={"v": "a"}, backend=engine, **options), chains=2
+        )
+
+    need(engine)
+    usual, careful = (run(settings={"adapt_delta": d})["sample_stats"] for d in (0.7, 0.99))
+    assert careful["step_size"].max() < 0.7 * usual["step_size"].min()
+    with warns("stan-depth"):
+        assert run(settings={"max_treedepth": 1}, units=2)["sample_stats"]["tree_depth"].max() == 1
+    with pytest.raises(melding.MeldingError, match="has 3 units"):
+        run(units=3)
+
+
+@pytest.mark.xdist_group("pystan")
+def test_pystan_runs_quietly_on_dask_workers(folder, capfd):
+    model = left_end("pystan", folder)
+    cluster = LocalCluster(
+        n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None
+    )
+    with cluster, Client(cluster) as client:
+        capfd.readouterr()
+        away = sample(model, workers=client, **SHORT)
+        assert capfd.readouterr() == ("", "")
+    assert away["posterior"].equals(sample(model, **SHORT)["posterior"])
+
+
+@pytest.mark.xdist_group("jags")
+def test_jags_modules_are_loaded_for_one_program_alone(tmp_path):
+    need("jags")
+    path, x = tmp_path / "line.bug", np.linspace(99, 101, 20)
+    path.write_text(
+        "model { a ~ dnorm(0, 1.0E-6); b ~ dnorm(0, 1.0E-6)\n"
+        "for (i in 1:20) { y[i] ~ dnorm(a + b * x[i], 1) } }"
+    )
+    fast, slow = (
+        sample(Jags("line", path, {"x": x, "y": x}, links={"b": "b"}, modules=modules), chains=2)
+        for modules in (["glm"], [])
+    )
+    assert fast.summary().ess_bulk["b"] > 2000 > 50 > slow.summary().ess_bulk["b"]
+    with pytest.raises(EngineError, match="nonesuch"):
+        sample(Jags("line", path, {"x": x, "y": x}, links={"b": "b"}, modules="nonesuch"))
+
+
+def with_nimble_middle(folder):
     need("nimble")
     left, _, right = exact.submodels()
     rng = np.random.default_rng(0)
     # A matrix link rides along with the right end, to show that it reaches its nodes in order.
     draws = sample(right).draws("b")
     stored = {"b": draws, "grid": GRID + rng.normal(0, 1e-3, (len(draws), 2, 3))}
+    stored["child"] = rng.normal(3, 1, len(draws))
     program = Nimble(
         "middle",
         folder / "my middle.bug",
-        {"y": 0.9, "centre": GRID},
-        links={"first": "a", "second": "b", "grid": "grid", "own": "v"},
-        monitor=["corner"],
+        {"y": 0.9, "centre": GRID, "z": 0, "w": [0.2, 0.3, 0.5]},
+        links={"first": "a", "second": "b", "grid": "grid", "own": "v", "child": "child"},
+        monitor=["corner", "mu", "k", "t"],
+        functions=folder / "my own.R",
+        initial={"t": 1},
     )
-    chain = Chain(left, program, melding.Draws("right", stored))
-    fit = sample(chain, melding.LogPool(0.3, 1, 1), draws=1500)
+    return Chain(left, program, melding.Draws("right", stored))
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("nimble")
+def test_nimble_as_the_middle_submodel(folder):
+    fit = sample(with_nimble_middle(folder), melding.LogPool(0.3, 1, 1), draws=1500)
     assert agrees(melded_statistics(fit), melded_answers(exact.P1**0.3 * exact.P2 * exact.P3))
     assert not agrees(melded_statistics(fit), melded_answers(exact.P1**2 * exact.P2 * exact.P3))
     assert fit.draws("middle.corner").mean() == pytest.approx(GRID[0, 1], abs=0.01)
+    # Its parent has no data below it but a link, and must still learn from that.
+    assert agrees({"mu": fit.chains("middle.mu")}, {"mu": 0.6})
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("nimble")
+@pytest.mark.parametrize("route", [(1, True), (3, False), "normal"])
+def test_nimble_on_each_route_and_beside_fitted_normals(folder, route, monkeypatch):
+    options = (
+        {"method": "normal", "thin": 2} if route == "normal" else force(monkeypatch, *route) or {}
+    )
+    fit = sample(
+        with_nimble_middle(folder), melding.LogPool(0.3, 1, 1), draws=1000, warmup=200, **options
+    )
+    assert agrees(melded_statistics(fit), melded_answers(exact.P1**0.3 * exact.P2 * exact.P3))
+    assert not agrees(melded_statistics(fit), melded_answers(exact.P1**2 * exact.P2 * exact.P3))
+    assert agrees({"k": fit.chains("middle.k"), "t": fit.chains("middle.t")}, {"k": 2.3, "t": 0.5})
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("nimble")
+def test_a_nimble_middle_that_cannot_start_says_so_before_any_full_stage(tmp_path):
+    need("nimble")
+    asked = []
+
+    def sampler(rng, draws, warmup):
+        asked.append(draws)
+        return {"x": rng.uniform(0.2, 0.8, draws)}
+
+    path = tmp_path / "counts.bug"
+    path.write_text("model {\n  x ~ dunif(0, 1); n ~ dpois(2)\n  caught ~ dbin(x, n)\n}")
+    end = melding.Submodel("end", {"x": melding.Real()}, sampler=sampler)
+    with pytest.raises(EngineError, match=r"line 3 .*zero at caught.*`initial`"):
+        sample(
+            Chain(end, Nimble("counts", path, {"caught": 90}, links={"x": "x"})), POOLS["poe"][0]
+        )
+    assert max(asked) <= 50
 
 
 @pytest.mark.xdist_group("jags")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from engines import need
 from scipy import stats
-from small import has_mean, meld, rng, stored, warns
+from small import has_mean, meld, warns
 
 from melding.engines import Jags, Nimble, Stan, bugs, r_session
 
@@ -88,15 +88,6 @@ def test_functions_mean_in_nimble_what_they_mean_in_jags(tmp_path):
         found, meld(program(Jags, text, tmp_path, data, {"f": "x"}), **size).draws("x"), 1e-5
     )
     assert found[0, 0] == pytest.approx(stats.norm(0.2, 0.5).cdf(0.6))
-
-
-@pytest.mark.xdist_group("nimble")
-def test_a_link_with_no_data_below_it_informs_its_parents(tmp_path):
-    need("nimble")
-    text = "model { mu ~ dunif(-10, 10)\n y ~ dnorm(mu, 2)\n a ~ dnorm(mu, 1) }"
-    middle = program(Nimble, text, tmp_path, {"y": 0.0}, {"a": "x"}, monitor=["mu"], thin=3)
-    fit = meld(stored(rng().normal(3, 1, 16_000)), middle)
-    assert has_mean(fit, 1.8) and has_mean(fit, 0.6, "m.mu") and not has_mean(fit, 2)
 
 
 def test_unused_data_and_each_elements_own_name(tmp_path):

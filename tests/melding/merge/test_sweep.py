@@ -7,7 +7,7 @@ import numpy as np
 from exact import POOLS, agrees, melded_answers, melded_statistics, sample
 
 from melding import Chain, ProductOfExperts
-from melding.merge import compiled, sweep
+from melding.merge import compiled, routes, sweep
 
 
 def test_plain_python_and_compiled_loops_give_the_same_draws():
@@ -26,5 +26,6 @@ def test_a_sampler_that_accepts_every_stored_draw_fails(monkeypatch):
         return compiled.call(target, x, -1)
 
     monkeypatch.setattr(sweep, "_propose", accept_all)
+    monkeypatch.setattr(routes, "choose", lambda *arguments: None)
     fit = sample(Chain(*exact.submodels(compiled=False)), ProductOfExperts(), draws=600)
     assert not agrees(melded_statistics(fit), melded_answers(POOLS["poe"][1]))

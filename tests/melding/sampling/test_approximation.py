@@ -42,7 +42,7 @@ def test_a_prior_that_is_far_from_normal():
         meld(old, WIDE, pool=LogPool(0, 1), method="normal", chains=1)
 
 
-def test_the_ends_are_checked_though_the_fit_does_not_hold_them():
+def test_the_ends_own_chains_are_checked():
     end = Submodel("old", {"x": R, "z": R}, lambda x, z: -x * x / 2 - 1e4 * (abs(z) - 1.5) ** 2)
     with warns("unconverged", "for z"):
         meld(end, near_half(), method="normal", chains=8, draws=500)

@@ -44,9 +44,16 @@ def test_normal_approximation_that_is_not_positive_definite():
         sample(Chain(wide, middle, right), LogPool(0, 1, 0), method="normal")
 
 
-def test_two_sets_of_draws_cannot_be_merged():
-    with pytest.raises(MeldingError, match="neither 'p' nor 'q' has a density"):
-        sample(Chain(*(Draws(name, {"a": np.arange(50.0)}) for name in "pq")), POE)
+@pytest.mark.parametrize(
+    ("first", "second", "words"),
+    [
+        (np.arange(30) / 7, np.arange(30) / 7, "takes at least 50; found 30"),
+        ([0.5], [0.7], "both fix a"),
+    ],
+)
+def test_two_sets_of_draws_to_which_nothing_can_be_fitted(first, second, words):
+    with pytest.raises(MeldingError, match=words):
+        sample(Chain(Draws("p", {"a": first}), Draws("q", {"a": second})), POE)
 
 
 def test_a_derived_link_of_the_wrong_shape():

@@ -50,7 +50,7 @@ def test_odd_submodels_go_first_and_the_tree_is_balanced():
 def test_under_conflict_the_plain_merge_warns_and_the_tempered_one_is_right():
     problem = gaussian.conflicting(8)
     with pytest.warns(MeldingWarning) as caught:
-        plain = sample(problem.chain(), problem.pool(), chains=4, draws=4000)
+        plain = sample(problem.chain(), problem.pool(), chains=4, draws=4000, rescue=False)
     assert any("depleted" in str(w.message) and "tempered" in str(w.message) for w in caught)
     assert plain.merge_summary().pareto_k.min() > 0.7
     assert np.abs(problem.errors(plain)).max() > 1

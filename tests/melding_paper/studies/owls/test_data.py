@@ -7,6 +7,7 @@ import threading
 import pytest
 
 from melding import MeldingError
+from melding_paper import downloads
 from melding_paper.cache import file_hash
 from melding_paper.settings import Settings
 from melding_paper.studies.owls import data as owl_data
@@ -35,8 +36,8 @@ def server(folder, tmp_path, monkeypatch):
     with http.server.HTTPServer(
         ("127.0.0.1", 0), functools.partial(Handler, directory=folder)
     ) as web:
-        monkeypatch.setattr(sources, "checksums", lambda: hashes)
-        monkeypatch.setattr(sources, "download_folder", lambda: tmp_path / "downloads")
+        monkeypatch.setattr(downloads, "checksums", lambda name: hashes)
+        monkeypatch.setattr(downloads, "download_folder", lambda name: tmp_path / "downloads")
         monkeypatch.setenv("MELDING_OWLS_URL", f"http://127.0.0.1:{web.server_port}")
         monkeypatch.setenv("NO_PROXY", "127.0.0.1")
         threading.Thread(target=web.serve_forever, args=[0.01], daemon=True).start()
@@ -106,7 +107,7 @@ def test_bad_files_name_the_file_the_line_and_the_cause(folder, name, line, repl
 
 def test_the_real_files_are_recognised(real_owls):
     data = owl_data.read(real_owls)
-    assert data.is_the_papers and data.hashes == sources.checksums()
+    assert data.is_the_papers and data.hashes == downloads.checksums("owls")
     assert (data.years, len(data.females), data.recaptures[..., :-1].sum()) == (26, 25, 87)
 
 

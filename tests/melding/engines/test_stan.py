@@ -1,0 +1,143 @@
+"""Stan as people wrote it, and Stan in a merge."""
+
+import subprocess
+
+import exact
+import numpy as np
+import pytest
+from engines import need
+from exact import POOLS, agrees, melded_answers, melded_statistics, sample
+from scipy import stats
+from small import meld, rng
+
+from melding import Chain, Draws, MeldingError
+from melding.engines import EngineError, Stan, stan_library, stan_text
+from melding.engines.old_stan import modernised
+
+BACKENDS = [
+    pytest.param(name, marks=[pytest.mark.xdist_group(name), pytest.mark.slow])
+    for name in ("cmdstan", "pystan")
+]
+OLD = """# A comment, with real y[2]; in it
+functions {
+  real[] twice(real[] x, int[,] m) { real out[size(x)]; out <- x; return out; }
+  real own_log(real y, real mu) { return normal_log(y, mu, 1) + normal_cdf_log(y, 0, 1); }
+}
+data { int<lower=0> N; int<lower=0, upper=9> y[N,
+  2]; vector<lower=-1>[N] offset[3]; simplex[2] s[2]; }
+parameters { real<lower=0> mu; }
+model {
+  real t[2];
+  if (mu<-1) t[1] <- fabs(mu);
+  else t[1]<-if_else(mu > 1, multiply_log(mu, 2), normal_cdf(mu, 0, 1));
+  mu ~ own(offset[1, 1]); y[1] ~ poisson_log(mu);
+  increment_log_prob(poisson_log(y[2], mu) + 0 * get_lp()); print("# real a[2]; <-");
+}
+"""
+
+
+def test_old_syntax_is_rewritten_line_for_line(tmp_path):
+    code, renamed = modernised(stan_text.plain(OLD, tmp_path))
+    assert code.count("\n") == OLD.count("\n") and renamed == {"offset": "offset_old"}
+    for words in (
+        "array[] real twice(array[] real x, array[,] int m) { array[size(x)] real out; out = x;",
+        "real own_lpdf(real y, real mu) { return normal_lpdf(y | mu, 1) + normal_lcdf(y | 0, 1);",
+        "array[3] vector<lower=-1>[N] offset_old; array[2] simplex[2] s;",
+        "if (mu<-1) t[1] = abs(mu);",
+        "else t[1]= ((mu > 1) ? ( lmultiply(mu, 2)) : ( normal_cdf(mu | 0, 1)));",
+        "y[1] ~ poisson_log(mu); target += (poisson_lpmf(y[2] | mu) + 0 * target());",
+        'print("# real a[2]; <-");',
+    ):
+        assert words in " ".join(code.split())
+    assert modernised(code) == (code, {})  # Today's Stan is left as it is.
+    need("pystan")
+    (tmp_path / "new.stan").write_text(code)
+    subprocess.run([stan_library._home("pystan")[1], tmp_path / "new.stan"], check=True)
+
+
+def program(text, folder, data=None, **options):
+    (folder / "m.stan").write_text(text)
+    return Stan("middle", folder / "m.stan", data, **options)
+
+
+# The middle of the exact chain, and beside it independent pieces with answers in closed form.
+MIDDLE = """data {
+  vector[2] centre; matrix[2, 2] covariance;
+  int<lower=0> count;  # A link as data, whose density has a factorial in it.
+  real seen[2];
+}
+parameters {
+  vector[2] ab; real v;
+  real<lower=0> rate, spare;  // A bounded link, which must bring no Jacobian.
+  real<lower=0, upper=rate> below;  // This Jacobian must stay.
+  simplex[3] shares;
+  array[2] matrix<lower=0>[2, 3] grid;
+  real<lower=0> lambda;
+}
+model {
+  ab ~ multi_normal(centre, covariance);
+  v ~ normal(ab[1] + ab[2] / 2, 0.5);
+  0.9 ~ normal(v, 1);
+  rate ~ gamma(2, 0.5); spare ~ exponential(1);
+  shares ~ dirichlet([5, 2, 3]);
+  for (i in 1:2) for (j in 1:2) for (k in 1:3) grid[i, j, k] ~ gamma(100 * i + 10 * j + k, 1);
+  lambda ~ gamma(3, 1); count ~ poisson(lambda);
+  seen ~ std_normal();  // Stan's own sampler drops this term.
+}
+generated quantities { real twice = 2 * rate; }
+"""
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.filterwarnings("ignore:The chains have not converged")
+def test_stan_in_the_middle_with_every_kind_of_link(backend, tmp_path):
+    need(backend)
+    left, _, right = exact.submodels()
+    a, b = (sample(end, draws=8000, thin=2) for end in (left, right))
+    count, r = len(a.draws("a")), rng()
+    extra = {"rate": r.gamma(3, 0.5, count), "shares": r.dirichlet([3, 4, 5], count)}
+    more = {
+        "count": r.poisson(4, count),
+        "seen": r.normal(1, 1, count),
+        "cell": r.gamma(213, 1, count),
+    }
+    nodes = {"ab[1]": "a", "ab[2]": "b", "seen[2]": "seen", "grid[2, 1, 3]": "cell"}
+    middle = program(
+        MIDDLE,
+        tmp_path,
+        {"centre": exact.MIDDLE_MEAN, "covariance": exact.MIDDLE_COVARIANCE, "seen": [0, 0]},
+        links=nodes | {k: k for k in ("v", "rate", "shares", "count", "below", "twice")},
+        initial={"grid": 100 * np.ones((2, 2, 3)), "below": 1e-4},
+        backend=backend,
+    )
+    chain = Chain(
+        Draws("left", {"a": a.draws("a")} | extra),
+        middle,
+        Draws("right", {"b": b.draws("b")} | more),
+    )
+    fit = sample(chain, POOLS["poe"][0], draws=3000)
+    assert set(fit.merge_summary().submodel) == {"middle"} and not fit.attrs["approximate"]
+    assert agrees(melded_statistics(fit), melded_answers(POOLS["poe"][1]))
+    assert not agrees(melded_statistics(fit), melded_answers(POOLS["log"][1]))
+    k = np.arange(60)
+    counts = np.average(k, weights=stats.poisson(4).pmf(k) * stats.nbinom(3, 0.5).pmf(k))
+    # Below has no density of its own, so its range adds a power of the rate: Gamma(5, 2.5).
+    answers = {"rate": 2, "below": 1, "twice": 4, "shares": np.array([7, 5, 7]) / 19}
+    answers |= {"count": counts, "seen": 0.5, "cell": 425 / 2}
+    answers["middle.grid"] = np.add.outer(np.add.outer([100, 200], [10, 20]), [1, 2, 3.0])
+    answers["middle.grid"][1, 0, 2] = 425 / 2
+    found = {name: fit.chains(name) for name in answers}
+    assert agrees(found, answers)
+    assert not any(agrees(found, wrong) for wrong in ({"rate": 2.4}, {"rate": 1.6}, {"seen": 1}))
+
+    with pytest.raises(EngineError, match=r"Stan says: .*variable name=centre"):
+        middle.data.pop("centre")
+        sample(chain, POOLS["poe"][0])
+
+
+def test_a_link_that_is_data_needs_a_neighbour_to_draw_it(tmp_path):
+    text = "data { real y; } parameters { real mu; } model { y ~ normal(mu, 1); }"
+    with pytest.raises(MeldingError, match="x is data to 'middle'"):
+        meld(program(text, tmp_path, links={"y": "x"}))
+    with pytest.raises(MeldingError, match=r"Stan's settings are adapt_delta.*found delta"):
+        program(text, tmp_path, links={"y": "x"}, settings={"delta": 0.9})

@@ -1,0 +1,150 @@
+"""A fitted density, between two sets of draws and in place of draws that ran out."""
+
+import exact
+import numpy as np
+import pytest
+from exact import POOLS, agrees, melded_answers, melded_statistics, sample
+from numba import njit
+from scipy import stats
+from small import R, has_mean, meld, rng, stored, warns
+
+from melding import Chain, Draws, Real, Submodel
+from melding_paper.studies.long_chain import gaussian
+
+
+@pytest.fixture(scope="module")
+def only_draws():
+    models = exact.submodels()
+    fits = [sample(model, draws=2000, thin=4) for model in models]
+    priors = [{"a": exact.LEFT_PRIOR}, models[1].prior_marginal, {"b": exact.RIGHT_PRIOR}]
+    return Chain(
+        *(Draws(m.name, f, prior_marginal=p) for m, f, p in zip(models, fits, priors, strict=True))
+    )
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not converged")
+@pytest.mark.parametrize("pool", ["log", "poe", "linear", "complete"])
+def test_three_sets_of_draws_match_quadrature_and_a_wrong_pool_does_not(only_draws, pool):
+    fit = sample(only_draws, POOLS[pool][0])
+    assert len(fit.attrs["approximate"].splitlines()) == 2
+    assert agrees(melded_statistics(fit), melded_answers(POOLS[pool][1]))
+    assert not agrees(
+        melded_statistics(fit), melded_answers(POOLS["log" if pool == "poe" else "poe"][1])
+    )
+
+
+def mixed(count, seed):
+    return (
+        rng(seed).choice([0.0, 4.0], count, p=[0.7, 0.3]) + rng(seed + 9).normal(0, 1.5, count) / 2
+    )
+
+
+@pytest.mark.parametrize(
+    ("draws", "density", "other"),
+    [
+        (stats.gamma(2).rvs(8000, random_state=1), stats.gamma(2).pdf, stats.gamma(3, scale=0.4)),
+        (stats.t(3).rvs(8000, random_state=1), stats.t(3).pdf, stats.norm(2, 1)),
+        (rng().uniform(-3, 3, 8000), stats.uniform(-3, 6).pdf, stats.norm(2.7, 0.5)),
+        (
+            mixed(8000, 1),
+            lambda x: 0.7 * stats.norm(0, 0.75).pdf(x) + 0.3 * stats.norm(4, 0.75).pdf(x),
+            stats.norm(2.5, 1.2),
+        ),
+    ],
+)
+def test_skew_heavy_tails_edges_and_modes(draws, density, other):
+    grid = np.linspace(-12, 20, 6401)
+    weights = density(grid) * other.pdf(grid)
+    fit = meld(stored(draws), Draws("other", {"x": other.rvs(8000, random_state=2)}))
+    assert has_mean(fit, np.average(grid, weights=weights)) and not has_mean(fit, other.mean())
+    assert "draws of x from 'old'" in fit.attrs["approximate"]
+
+
+def test_discrete_and_mixed_links():
+    def draws(chance, seed):
+        k = (rng(seed).random(8000) < chance).astype(float)
+        return {"k": k, "x": rng(seed + 5).normal(k * seed, 1)}
+
+    fit = meld(Draws("a", {"k": draws(0.3, 1)["k"]}), Draws("b", {"k": draws(0.8, 2)["k"]}))
+    assert has_mean(fit, 0.24 / 0.38, "k")
+    fit = meld(Draws("a", draws(0.3, 1)), Draws("b", draws(0.8, 3)))
+    share = 0.24 / np.e / (0.24 / np.e + 0.14)  # Given k = 1, the two normals are 2 sds apart.
+    assert has_mean(fit, share, "k") and has_mean(fit, 2 * share)
+
+
+def test_draws_that_no_smooth_density_fits():
+    atom = np.maximum(rng().normal(size=8000), 0)
+    with warns("poor-fit", "Held-out", "'old'"):
+        meld(stored(atom), Draws("other", {"x": rng(1).normal(0.1, 0.3, 8000)}))
+
+
+@njit
+def narrow(x, centre, sd):
+    return -np.sum(((x - centre) / sd) ** 2) / 2
+
+
+def test_draws_that_run_out_are_rescued_and_the_rest_is_carried():
+    x = rng().gamma(3, size=(8000, 2))
+    old = Draws(
+        "old", {"x": x, "u": rng(1).normal(x[:, 0] - x[:, 1]), "v": rng(2).gamma(9, x[:, 0] / 9)}
+    )
+    new = Submodel("new", {"x": Real(2)}, narrow, data={"centre": np.array([4.0, 2]), "sd": 0.01})
+    fit = meld(old, new)
+    assert list(fit.merge_summary().move) == ["fitted"] and "ran out" in fit.attrs["approximate"]
+    assert has_mean(fit, [4, 2]) and np.allclose(fit.draws("x").std(axis=0), 0.01, rtol=0.05)
+    assert abs(fit.draws("u").mean() - 2) < 0.15 and abs(fit.draws("v").mean() - 4) < 0.2
+    assert fit.draws("v").min() > 0 and abs(fit.draws("u").std() - 1) < 0.1
+    with warns("depleted"):
+        assert not meld(old, new, rescue=False).attrs["approximate"]
+
+
+def test_what_cannot_be_carried_is_named():
+    x = rng().normal(size=(8000, 12))
+    old = Draws("old", {"x": x, "total": x.sum(axis=1), "squares": np.square(x).sum(axis=1)})
+    new = Submodel("new", {"x": Real(12)}, narrow, data={"centre": np.zeros(12), "sd": 0.2})
+    with warns("carried", "Squares of 'old'"):
+        fit = meld(old, new)
+    np.testing.assert_allclose(fit.draws("total"), fit.draws("x").sum(axis=1), atol=1e-9)
+
+
+def test_a_rescue_beyond_every_draw_is_used_but_not_trusted():
+    with warns("depleted", "beyond every draw", "Only draws of 'old'"):
+        fit = meld(
+            stored(rng().normal(size=16_000)),
+            Submodel("new", {"x": R}, lambda x: -((x - 10) ** 2) / 2),
+        )
+    assert has_mean(fit, 5) and "unseen-tail" not in fit.attrs["warnings"]
+
+
+def test_a_fit_that_fails_its_check_does_not_replace_the_draws():
+    new = Submodel("new", {"x": R}, lambda x: -((x - 1) ** 2) * 2e5)
+    with warns("depleted", "it used"):
+        fit = meld(stored(np.maximum(rng().normal(size=8000), 0)), new)
+    assert not fit.attrs["approximate"]
+
+
+def test_a_rescue_inside_a_long_chain():
+    def end(name, link):
+        return Draws(name, {link: rng(len(link)).normal(size=16_000)})
+
+    pair = rng(7).multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 16_000)
+    fit = meld(
+        end("first", "a"),
+        Submodel("second", {"a": R, "b": R}, lambda a, b: -((b - 1) ** 2) * 5e5 - (a - b) ** 2 / 2),
+        Draws("third", {"b": pair[:, 0], "c": pair[:, 1]}),
+        Submodel("fourth", {"c": R, "dd": R}, lambda c, dd: -((c - dd) ** 2) / 2),
+        end("fifth", "dd"),
+    )
+    c = 0.6 / 0.64 / (1 / 0.64 + 1 / 2)
+    assert "b from 'third'" in fit.attrs["approximate"]
+    assert has_mean(fit, 0.5, "a") and abs(fit.draws("c").mean() - c) < 0.08
+    assert abs(fit.draws("dd").mean() - c / 2) < 0.08
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not converged")
+def test_the_normal_approximation_at_any_length():
+    problem = gaussian.simulate(7)
+    fit = sample(problem.chain(), problem.pool(), method="normal", chains=4)
+    assert set(fit.merge_summary().move) == {"normal"} and np.abs(problem.errors(fit)).max() < 0.12
+    wrong = gaussian.GaussianChain(problem.parts, np.ones(7))
+    assert np.abs(wrong.errors(fit)).max() > 0.12
