@@ -3,14 +3,17 @@
 import time
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import emcee
 import numpy as np
+from numba import njit
 
 import melding
+from melding.engines import Stan
 from melding.toolkit import timed
 from melding_paper.settings import Settings
-from melding_paper.studies import icu, owls
+from melding_paper.studies import hoopoe, icu, owls
 from melding_paper.studies.icu import fluids, programs, spline, survival
 from melding_paper.studies.icu.melds import EVENT_LINKS, Melds, draw_links
 from melding_paper.studies.owls.programs import COUNTS, Builder
@@ -38,13 +41,13 @@ def _row(
 ) -> tuple[str, ...]:
     """`twin` is ours on the baseline's own target, where that is an easier one."""
     distance, ratio = (twin or ours).distance(theirs), ours.confirmed_rate / theirs.rate
-    verdict = f"{ratio:,.1f}{'' if ratio >= target else ' (missed)'}"
+    verdict = f"{ratio:,.{1 + (ratio < 2)}f}{'' if ratio >= target else ' (missed)'}"
     if distance >= AGREEMENT:
         verdict = "none: they disagree"
     rates = f"{ours.confirmed_rate:,.0f}", f"{theirs.rate:,.1f}"
     checks = f"{distance:.1f}", f"{ours.spread_ratio:.2f}"
     compilation = f"{ours.compile_seconds:.0f}, {theirs.compile_seconds:.0f}"
-    return work, against, *rates, verdict, f"{target:g}", *checks, compilation
+    return work, against, *rates, verdict, f"{target:.3g}", *checks, compilation
 
 
 def _builder(engine: str = "python") -> Builder:
@@ -160,6 +163,58 @@ def plain_python() -> tuple[str, ...]:
     return _row("Plain Python, three made-up submodels", "emcee, joint density", 1, ours, theirs)
 
 
+def hoopoes() -> tuple[str, ...]:
+    data = hoopoe.load(Settings())
+    size = {"names": [*hoopoe.LABELS, "sd_count"], "chains": 4, "draws": 5000}
+    ours, theirs = (
+        measure(hoopoe.chain(data), hoopoe.POOL, **size),
+        measure(hoopoe.joint(data), **size),
+    )
+    return _row("Hoopoes, all stages", "JAGS, joint model", 1, ours, theirs)
+
+
+def _stan(name: str, links: str | list[str]) -> Stan:
+    return Stan(name, Path(__file__).with_name(f"{name}.stan"), links={k: k for k in links})
+
+
+def _standard_normal(size: int) -> melding.Submodel:
+    return melding.Submodel("end", {"x": melding.Real(size)}, _end, gradient=_end_gradient)
+
+
+@njit
+def _end(x):
+    return -np.sum(x**2) / 2
+
+
+@njit
+def _end_gradient(x):
+    return -x
+
+
+@njit
+def _latent_states(x, u):
+    return -np.sum((u - x) ** 2) / 2 - np.sum(u**2) / 18
+
+
+def thirty_links() -> tuple[str, ...]:
+    middle = melding.Submodel("middle", dict.fromkeys("xu", melding.Real(30)), _latent_states)
+    chain, size = melding.Chain(_standard_normal(30), middle), {"names": "xu", "chains": REPEATS}
+    ours = measure(chain, melding.ProductOfExperts(), **size)
+    theirs = measure(_stan("thirty_links", "xu"), **size)
+    return _row("30 made-up links beside latent states", "Stan, joint model", 1 / 3, ours, theirs)
+
+
+def stan_middle() -> tuple[str, ...]:
+    names = ["x", "beta", "sigma"]
+    chain, size = (
+        melding.Chain(_standard_normal(3), _stan("middle", names)),
+        {"names": names, "chains": REPEATS},
+    )
+    ours = measure(chain, melding.ProductOfExperts(), **size)
+    theirs = measure(_stan("middle_joint", names), **size)
+    return _row("A made-up Stan middle with three links", "Stan, joint model", 1 / 3, ours, theirs)
+
+
 BENCHMARKS = {
     "owls": owls_all_stages,
     "owls-stage-two": owls_stage_two,
@@ -167,4 +222,7 @@ BENCHMARKS = {
     "icu-fluids": icu_fluids,
     "icu-stage-two": icu_stage_two,
     "plain-python": plain_python,
+    "hoopoe": hoopoes,
+    "thirty-links": thirty_links,
+    "stan-middle": stan_middle,
 }

@@ -10,7 +10,8 @@ nimble_build <- function(code, data, initial, held, monitors, functions) {
   observed <- names(data) %in% found$stochastic
   sizes <- found$sizes[!vapply(found$sizes, anyNA, NA) & !names(found$sizes) %in% names(data)]
   code <- with_subscripts(code, data, sizes)
-  model <- nimbleModel(code, data[!observed], data[observed], initial, sizes, calculate = FALSE)
+  model <- nimbleModel(code, data[!observed], data[observed], initial, sizes, calculate = FALSE,
+                       userEnv = globalenv())
   unknown <- setdiff(c(monitors, sub("\\[.*", "", held)), model$getVarNames())
   if (length(unknown)) stop("the model has no node ", unknown[1], call. = FALSE)
 
