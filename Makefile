@@ -4,10 +4,14 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
-.PHONY: book verify test lint benchmark results engines lock
+.PHONY: book article verify test lint benchmark results engines lock
 
 book: $(VENV)/ready
 	$(BIN)/melding book $(ARGS)
+
+article: $(VENV)/ready
+	$(INSTALL) '.[article]'
+	$(BIN)/melding article $(ARGS)
 
 verify: $(VENV)/ready
 	$(BIN)/melding verify $(ARGS)

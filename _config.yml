@@ -29,6 +29,9 @@ sphinx:
     default_role: code
     html_static_path: [paper/style]
     html_css_files: [book.css]
+    html_js_files: [book.js]
+    math_number_all: true
+    numfig_format: {figure: Figure %s}
     html_theme_options:
       navbar_persistent: []  # The sidebar already has a search box.
     myst_heading_anchors: 2

@@ -6,6 +6,7 @@ parts:
       - file: paper/report
       - file: paper/method
   - caption: The analyses
+    numbered: 1
     chapters:
       - file: analyses/01-tutorial
       - file: analyses/02-pooling
@@ -17,6 +18,7 @@ parts:
       - file: analyses/08-long-chains
       - file: analyses/09-audit
       - file: analyses/10-claims
+      - file: analyses/11-hoopoe
   - caption: For reviewers
     chapters:
       - file: paper/reproducibility

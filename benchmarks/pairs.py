@@ -71,6 +71,17 @@ def owls_all_stages() -> tuple[str, ...]:
     return _row(_owls("all stages"), "JAGS, joint model", 200, ours, theirs)
 
 
+def owls_own_joint() -> tuple[str, ...]:
+    theirs = measure(_builder().integrated(), names=COUNTS, draws=10_000, warmup=800)
+    return _row(
+        _owls("all stages"),
+        "Our own sampler, joint model",
+        1,
+        _staged_owls(_builder().chain()),
+        theirs,
+    )
+
+
 def owls_stage_two() -> tuple[str, ...]:
     def chain(middle: melding.Submodel, chains: int) -> melding.Chain:
         ends = []
@@ -217,6 +228,7 @@ def stan_middle() -> tuple[str, ...]:
 
 BENCHMARKS = {
     "owls": owls_all_stages,
+    "owls-own-joint": owls_own_joint,
     "owls-stage-two": owls_stage_two,
     "icu-pf": icu_pf,
     "icu-fluids": icu_fluids,

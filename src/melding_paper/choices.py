@@ -3,5 +3,6 @@
 STUDIES = ("pooling", "owls", "icu", "hoopoe", "long-chain")
 VARIANTS = ("published", "text", "corrected", "neutral")
 ENGINES = ("python", "jags", "nimble", "stan", "paper")
-AUDITS = ("switches", "doubt", "prediction")
+AUDITS = ("switches", "doubt", "prediction", "bands")
+RECORDS = ("owls", "papers-engines", "engines", "hoopoe")
 INSTALLABLE = ("jags", "nimble", "cmdstan", "pystan")

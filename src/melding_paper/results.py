@@ -69,7 +69,7 @@ def sample(
 ) -> Posterior:
     """`melding.sample` with its stages cached, and all that a report needs of the result."""
     with recorded_warnings() as messages:
-        fit = melding.sample(chain, pool, cache=cache.folder(), **options)
+        fit = melding.sample(chain, pool, **{"cache": cache.folder()} | options)
     engines = {model.name: model.engine for model in chain.submodels}
     summary = fit.summary(summarise, workers=options.get("workers"))
     summary = summary.drop(columns="node", errors="ignore")  # Our programs use the study's names.

@@ -5,8 +5,6 @@ be if its links were held at one value, the anchor. Its factor g then enters by 
 b it is g(links, own)^b g(anchor, own)^(1 - b). After each step the particles are resampled and
 moved. A side whose densities are all known moves freely, and so reaches values that no stored
 draw holds. Any other side can only be proposed by index.
-
-Liu & Goudie (arXiv 2605.22301) also meld long chains by sequential Monte Carlo on a tree.
 """
 
 import math

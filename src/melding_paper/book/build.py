@@ -24,18 +24,18 @@ from jupyter_cache.base import CacheBundleIn
 from tqdm import tqdm
 
 from melding.toolkit import fingerprint, run_tasks, source_hash
-from melding_paper import cache
+from melding_paper import cache, downloads
 from melding_paper.compendium import ROOT
 from melding_paper.output import PRIVATE_NOTE, Output, files_in
 from melding_paper.review.audit import icu as icu_audit
 from melding_paper.review.audit import owls as owl_audit
 from melding_paper.settings import Settings
-from melding_paper.studies import engine_comparison, icu, owls
+from melding_paper.studies import engine_comparison, hoopoe, icu, owls
 from melding_paper.studies.icu import database, shown
 from melding_paper.studies.long_chain import study as long_chain
 
 from .display import IN_BOOK
-from .facts import facts
+from .facts import facts, figures
 
 SOURCES = ("_config.yml", "_toc.yml", "analyses", "paper", "docs", "data-raw/README.md")
 STUDIES: dict[str, Callable[[Settings], object]] = {
@@ -46,7 +46,7 @@ STUDIES: dict[str, Callable[[Settings], object]] = {
     "the owl variants": owl_audit.fits,
 }
 PATIENT_WARNING = (
-    "This book was built from the named copy of MIMIC-III and shows individual patients. "
+    "This book was built from a real copy of MIMIC-III and shows individual patients. "
     "Do not share or publish it."
 )
 
@@ -61,6 +61,7 @@ def _inputs(settings: Settings) -> str:
         cohorts[0].attrition,
         demo and database.table_hashes(demo),
         engine_comparison.installed().version.tolist(),
+        downloads.find("hoopoe", replace(settings, offline=True)).folder is None,
         source_hash(ROOT / "paper" / "recorded", "*.*"),
         (settings.quick, settings.seed, settings.drop_unfittable),
     )
@@ -80,6 +81,8 @@ def _analyse(settings: Settings) -> None:
             study(settings)
     print("Running the installed engines.", flush=True)
     engine_comparison.compare_installed(settings)
+    if not hoopoe.obstacle(settings):
+        hoopoe.run(settings)
 
 
 def _alone(study: Callable[[Settings], object], settings: Settings) -> None:
@@ -87,7 +90,7 @@ def _alone(study: Callable[[Settings], object], settings: Settings) -> None:
         study(settings)
 
 
-def _facts(settings: Settings) -> dict[str, str]:
+def cached_facts(settings: Settings) -> dict[str, str]:
     def compute() -> dict[str, str]:
         start = time.perf_counter()
         _analyse(settings)
@@ -95,6 +98,10 @@ def _facts(settings: Settings) -> dict[str, str]:
         return facts(settings) | {"minutes": f"{(time.perf_counter() - start) / 60:.1f}"}
 
     return cache.cached("facts", _inputs(settings), compute)
+
+
+def cached_figures(settings: Settings) -> dict[str, bytes]:
+    return cache.cached("figures", _inputs(settings), partial(figures, settings))
 
 
 def _notebook_cache(settings: Settings) -> Path:
@@ -158,7 +165,7 @@ def build(out: Path, settings: Settings) -> int:
     output.check(["index.html", "search.html", "paper/report.html"])  # Before any slow work.
     variants = f"Variants: published for owls, {analysis.variant.name} for icu."
     print(data.origin, *analysis.notes, variants, sep="\n", flush=True)
-    _facts(settings)
+    cached_facts(settings)
     print("Running the notebooks and rendering the book.", flush=True)
     with tempfile.TemporaryDirectory(dir=cache.folder(), prefix="building-") as scratch:
         source = Path(scratch)
@@ -167,6 +174,9 @@ def build(out: Path, settings: Settings) -> int:
                 (source / name).parent.mkdir(parents=True, exist_ok=True)
                 copy = shutil.copytree if (ROOT / name).is_dir() else shutil.copyfile
                 copy(ROOT / name, source / name)
+            for name, image in cached_figures(settings).items():
+                (source / name).parent.mkdir(exist_ok=True)
+                (source / name).write_bytes(image)
             problem = _render(source, settings)
         if problem is not None:
             print(problem, file=sys.stderr)
@@ -183,7 +193,7 @@ def build(out: Path, settings: Settings) -> int:
 
 def _configure(app: Any, config: Any) -> None:
     settings = Settings()
-    config.myst_substitutions = _facts(settings)
+    config.myst_substitutions = cached_facts(settings)
     config.nb_execution_cache_path = str(_notebook_cache(settings))
     banners = [] if icu.load(settings).simulated else [PATIENT_WARNING]
     if settings.quick:

@@ -1,19 +1,26 @@
 """How notebooks show things, so that they look the same in Jupyter and in the book."""
 
 import base64
+import inspect
 import io
+import json
 import os
+import re
+import warnings
 from collections.abc import Iterable
 from html import escape
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from IPython.display import HTML, Markdown, display
 from matplotlib.figure import Figure
 
-from melding import toolkit
+from melding import MeldingWarning, toolkit
 from melding_paper import cache
 from melding_paper.style import RED
+
+from . import words
 
 IN_BOOK = "MELDING_IN_BOOK"  # Set while the book runs its own copies of the notebooks.
 _private_page: Path | None = None
@@ -48,26 +55,66 @@ def _display(content: HTML | Markdown) -> None:
 
 def say(text: str) -> None:
     """Prose whose numbers were computed."""
-    _display(Markdown(text))
+    if not os.environ.get(IN_BOOK):  # Only the book numbers its figures.
+        text = re.sub(r"\{numref\}`[^`]*`", "the figure", text)
+    _display(Markdown(re.sub(r"(?<=[\s(])-(?=\d)", "−", text)))
 
 
-def show(figure: Figure, caption: str) -> None:
-    """A figure with its alt text and a caption."""
+def png(figure: Figure) -> bytes:
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=170)
-    source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
-    picture = (
-        f'<img src="{source}" alt="{escape(str(figure.get_label()))}" '
-        'style="width:100%;max-width:820px">'
+    return image.getvalue()
+
+
+def show(figure: Figure, name: str, caption: str) -> None:
+    """A figure with its alt text and a caption. In the book, {numref}`name` refers to it."""
+    address, alt = (
+        f"data:image/png;base64,{base64.b64encode(png(figure)).decode()}",
+        figure.get_label(),
     )
+    if os.environ.get(IN_BOOK):
+        say(f"```{{figure}} {address}\n:name: {name}\n:alt: {json.dumps(alt)}\n\n{caption}\n```")
+        return
+    picture = f'<img src="{address}" alt="{escape(str(alt))}" style="width:100%;max-width:820px">'
     _display(HTML(f"<figure>{picture}<figcaption>{escape(caption)}</figcaption></figure>"))
 
 
-def table(frame: pd.DataFrame, digits: int = 3, index: bool = True) -> None:
-    def number(value: float) -> str:
-        return f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, digits) + 0.0:.{digits}f}"
+def source(title: str, *parts: Any) -> None:
+    """Functions or program files, folded away behind a title."""
+    texts = [
+        part.read_text(encoding="utf-8")
+        if isinstance(part, Path)
+        else inspect.getsource(getattr(part, "py_func", part))
+        for part in parts
+    ]
+    language = {".sql": "sql", ".stan": "stan", ".bug": "text"}.get(
+        getattr(parts[0], "suffix", ""), "python"
+    )
+    code = "\n\n".join(text.rstrip() + "\n" for text in texts)
+    if os.environ.get(IN_BOOK):
+        _display(Markdown(f"````{{dropdown}} {title}\n```{language}\n{code}```\n````"))
+    else:
+        _display(
+            HTML(f"<details><summary>{escape(title)}</summary><pre>{escape(code)}</pre></details>")
+        )
 
-    _display(HTML(frame.to_html(index=index, float_format=number, na_rep="", border=0)))
+
+def table(frame: pd.DataFrame, digits: int = 3, index: bool = True) -> None:
+    """With plain words for its headings. Columns of large numbers get fewer decimals."""
+
+    def cells(column: pd.Series) -> list[str]:
+        if column.dtype.kind not in "iuf":
+            return ["" if pd.isna(value) else words.plain(str(value)) for value in column]
+        largest = column.abs().max()
+        places = 0 if largest >= 100 or column.dtype.kind != "f" else 1 if largest >= 20 else digits
+        texts = (f"{round(value, places) + 0:,.{places}f}" for value in column)
+        return [text.replace("nan", "").replace("-", "−") for text in texts]
+
+    if index:
+        frame = frame.rename_axis([name or "" for name in frame.index.names]).reset_index()
+    shown = pd.DataFrame({i: cells(column) for i, (_, column) in enumerate(frame.items())})
+    shown.columns = [words.heading(name) for name in frame.columns]
+    _display(HTML(shown.to_html(index=False, border=0)))
 
 
 def notice_html(notes: Iterable[str]) -> str:
@@ -87,6 +134,20 @@ def notice(*notes: str) -> None:
 def warnings_of(messages: list[str]) -> None:
     """The samplers' warnings. A page shows them, where hiding them would mislead."""
     if messages:
-        notice(*(f"Warning, {message}" for message in messages))
+        notice(*(f"Warning. {words.plain(message)}" for message in messages))
     else:
         say("The samplers gave no warning.")
+
+
+def show_warnings() -> None:
+    """From now on the library's warnings appear on the page. Any other still fails the book."""
+    usual = warnings.showwarning
+
+    def show_one(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+        if category is MeldingWarning:
+            warnings_of([str(message)])
+        else:
+            usual(message, category, *where, **more)
+
+    warnings.showwarning = show_one
+    warnings.simplefilter("always", MeldingWarning)

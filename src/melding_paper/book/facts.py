@@ -1,21 +1,28 @@
-"""The numbers in the report's prose. Pages in paper/ write them as {{ name }}."""
+"""The figures and numbers of the pages in paper/, which write a number as {{ name }}."""
 
 import os
 import platform
 from importlib import metadata
 from pathlib import Path
 
+import pandas as pd
+
 from melding_paper import cache, published
-from melding_paper.review import claims
+from melding_paper.review import claims, records
+from melding_paper.review.audit import doubt, recording
+from melding_paper.review.audit import figures as audit_figures
+from melding_paper.review.audit import icu as icu_audit
 from melding_paper.review.audit import owls as owl_audit
 from melding_paper.settings import Settings
-from melding_paper.studies import owls
+from melding_paper.studies import hoopoe, owls
 from melding_paper.studies.engine_comparison import installed
 from melding_paper.studies.icu import shown
 from melding_paper.studies.long_chain import study as long_chain
+from melding_paper.studies.owls import figures as owl_figures
 
+from . import diagrams, words
 from .audit_facts import audit_facts
-from .display import notice_html
+from .display import notice_html, png
 
 
 def _table(rows: list[tuple[object, ...]]) -> str:
@@ -23,23 +30,41 @@ def _table(rows: list[tuple[object, ...]]) -> str:
     return "\n".join([header, "|---" * len(rows[0]) + "|", *body])
 
 
+def _real_owls(settings: Settings) -> tuple[pd.DataFrame, pd.DataFrame, bool]:
+    """The summary and the vital rates on the paper's data, and whether this build computed them."""
+    if owls.load(settings).is_the_papers:
+        return owls.run(settings).summary(), owl_audit.table(owl_audit.fits(settings)), True
+    record = records.read("owls")
+    return record.summary(), record.tables["rates"].set_index("setting"), False
+
+
 def _owls(settings: Settings) -> dict[str, str]:
-    data = owls.load(settings)
-    compared = published.compare(published.table("owls"), owls.run(settings, data=data).summary())
-    rates = owl_audit.table(owl_audit.fits(settings))
+    summary, rates, live = _real_owls(settings)
+    compared = published.compare(published.table("owls"), summary)
     facts = {
-        "owl_data": "simulated owl data" if data.simulated else "real owl data",
         "owl_match": f"{compared.within.sum()} of the {len(compared)} interval ends in the paper's "
-        "owl figure are reproduced",
+        f"owl figure are reproduced{'' if live else ' in our recorded run on the real data'}",
+        "owl_source": "computed by this build from the real data"
+        if live
+        else "recorded on the real data, which this build lacks",
     }
-    if not data.is_the_papers:
-        facts["owl_match"] = (
-            "The comparison with the paper's owl figure was not run, as this build lacks its data"
-        )
     for key, row in (("published", "published (all three)"), ("corrected", "corrected")):
         facts[f"survival_{key}"] = f"{rates.loc[row, 'Adult female survival: mean']:.2f}"
         facts[f"immigration_{key}"] = f"{rates.loc[row, 'Immigration rate: mean']:.2f}"
-    return facts
+    distances = hoopoe.against_the_book(records.read("hoopoe").summary().loc["meld"]).distance
+    return facts | {"hoopoe_distance": f"{distances.abs().max():.2f}"}
+
+
+def figures(settings: Settings) -> dict[str, bytes]:
+    """The images that the pages in paper/ show, by their paths."""
+    drawn = {
+        "chain": diagrams.chain(),
+        "samplers": diagrams.samplers(),
+        "owls": owl_figures.intervals(_real_owls(settings)[0], "published", False, True),
+        "switches": audit_figures.switches(icu_audit.summarise(recording.read("audit")[0]), 0.0),
+        "doubt": audit_figures.doubt(doubt.summarise(recording.read("doubt")[0])),
+    }
+    return {f"paper/figures/{name}.png": png(figure) for name, figure in drawn.items()}
 
 
 def _processor() -> str:
@@ -57,8 +82,8 @@ def _colophon(settings: Settings) -> dict[str, str]:
     analysis = shown.analysis(settings)
     runs = owls.run(settings), analysis.run(), long_chain.run(settings)
     times = [
-        (f"{run.study}: {name}", f"{p.seconds:.1f}")
-        for run in runs
+        (study, words.heading(name), f"{p.seconds:.1f}")
+        for study, run in zip(("Owls", "ICU", "Long chain"), runs, strict=True)
         for name, p in run.posteriors.items()
     ]
     versions = {"Python": platform.python_version(), **cache.versions()}
@@ -66,11 +91,9 @@ def _colophon(settings: Settings) -> dict[str, str]:
     versions |= {name: text.split(":")[0] for name, text in installed().version.items()}
     return {
         "data_notice": notice_html([runs[0].notes[0], analysis.cohort.origin]),
-        "icu_data": "a simulated cohort"
-        if analysis.cohort.simulated
-        else "the named copy of MIMIC-III",
+        "icu_data": "a simulated cohort" if analysis.cohort.simulated else "your copy of MIMIC-III",
         "version_table": _table([("Software", "Version"), *versions.items()]),
-        "time_table": _table([("Posterior", "Seconds"), *times]),
+        "time_table": _table([("Study", "Fit", "Seconds"), *times]),
         "hardware": hardware(),
         "seed": str(settings.seed),
         "draws": "reduced numbers of draws (`--quick`)"

@@ -43,6 +43,8 @@ def execute(options: Namespace) -> int:
         "cohort": cohort,
         "verify": verify,
         "audit": audit,
+        "record": record,
+        "article": article,
         "doctor": doctor,
     }
     with _cluster(getattr(options, "dask", None), settings.workers) as workers:
@@ -254,9 +256,11 @@ def verify(options: Namespace, settings: Settings) -> int:
 
 
 def audit(options: Namespace, settings: Settings) -> int:
-    from melding_paper.review.audit import doubt, icu, prediction
+    from melding_paper.review.audit import bands, doubt, icu, prediction
 
-    study: Any = {"switches": icu, "doubt": doubt, "prediction": prediction}[options.study]
+    study: Any = {"switches": icu, "doubt": doubt, "prediction": prediction, "bands": bands}[
+        options.study
+    ]
     out = _folder(options.out, "results/audit")
     Output(out).check([f"{study.NAME}.json", f"{study.NAME}-cohorts.csv"])
     print("SIMULATED DATA: every cohort here comes from our simulator.", flush=True)
@@ -273,6 +277,24 @@ def book(options: Namespace, settings: Settings) -> int:
     from melding_paper.book.build import build
 
     return build(_folder(options.out, "_build"), settings)
+
+
+def article(options: Namespace, settings: Settings) -> int:
+    from melding_paper.book.article import write
+
+    print(f"Wrote {write(_folder(options.out, '_build'), settings)}")
+    return 0
+
+
+def record(options: Namespace, settings: Settings) -> int:
+    from melding_paper.review import records
+
+    out = _folder(options.out, "results/recorded")
+    Output(out).check([f"{options.name}.json"])
+    for warning in records.write(options.name, settings, out).about.get("warnings", ()):
+        print(f"Warning: {warning}", file=sys.stderr)
+    print(f"Wrote {out}.")
+    return 0
 
 
 def doctor(options: Namespace, settings: Settings) -> int:

@@ -6,7 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import NoReturn
 
-from melding_paper.choices import AUDITS, ENGINES, STUDIES, VARIANTS
+from melding_paper.choices import AUDITS, ENGINES, RECORDS, STUDIES, VARIANTS
 from melding_paper.selection_rules import Rules
 
 
@@ -100,9 +100,12 @@ def parser() -> argparse.ArgumentParser:
         "study the ICU analysis on simulated cohorts; it resumes if stopped",
         "results/audit",
     )
+    record = command("record", "remake a run that the book shows as recorded", "results/recorded")
+    record.add_argument("name", choices=RECORDS)
+    article = command("article", "write the report as a PDF", "_build")
     command("doctor", "report what is installed, and the fix for what is not", None, samples=False)
 
-    for sub in (book, run, cohort, verify):
+    for sub in (book, article, run, cohort, verify):
         sub.add_argument(
             "--mimic",
             metavar="DIR|URL",
@@ -128,7 +131,7 @@ def parser() -> argparse.ArgumentParser:
         ("thin", 1, "sweeps for each draw"),
     ):
         run.add_argument(f"--{name}", type=_at_least(least), metavar="N", help=meaning)
-    for sub in (run, verify, audit):
+    for sub in (run, verify, audit, record):
         sub.add_argument("--seed", type=_at_least(0), default=1, metavar="N", help="default: 1")
     for sub in (run, audit):
         sub.add_argument(
@@ -157,8 +160,8 @@ def parser() -> argparse.ArgumentParser:
         "--study",
         choices=AUDITS,
         default=AUDITS[0],
-        help="what each switch does (the default); melding against plugging in; or what the real "
-        "cohort would give",
+        help="what each switch does (the default); melding against plugging in; what the real "
+        "cohort would give; or how often the survival bands are right",
     )
     audit.add_argument(
         "--cohorts", type=_at_least(2), metavar="N", help="for each case (default: as recorded)"

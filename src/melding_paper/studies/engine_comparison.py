@@ -25,6 +25,7 @@ from .owls.study import NORMAL_POOLS, POOLS
 
 # Chains share nothing, so the spread of their means is an honest standard error.
 CHAINS, STAYS = 8, 2
+NAMES = {"jags": "JAGS", "nimble": "NIMBLE", "cmdstan": "CmdStan", "pystan": "PyStan"}
 Case = tuple[str, Sequence[str], tuple[Any, ...], tuple[Any, ...]]
 
 
@@ -96,7 +97,7 @@ def _estimates(
 
 
 def compare(
-    engine: str, settings: Settings, variant: str = "published", draws: int = 1000
+    engine: str, settings: Settings, variant: str = "published", draws: int = 400
 ) -> pd.DataFrame:
     """Posterior means under "jags", "nimble", "cmdstan" or "pystan", beside Python's."""
     data, version = owls.load(settings), status(engine).version
@@ -138,7 +139,7 @@ def compare(
 
 
 def compare_installed(settings: Settings) -> pd.DataFrame:
-    tables = [compare(name, settings, draws=300 if settings.quick else 1000) for name in wanted()]
+    tables = [compare(name, settings) for name in wanted()]
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 
 
@@ -154,7 +155,7 @@ def differences(table: pd.DataFrame, simulated: bool) -> Figure:
     axes.axvspan(-2, 2, color="#eaf3f9")
     for y, (_, scores) in enumerate(groups):
         axes.plot(scores, np.full(len(scores), y), "o", color=style.BLUE, markersize=4, alpha=0.7)
-    style.label_rows(axes, [f"{engine}: {submodel}" for (engine, submodel), _ in groups])
+    style.label_rows(axes, [f"{NAMES[engine]}: {submodel}" for (engine, submodel), _ in groups])
     axes.set_xlabel(
         "Difference from Python, in Monte Carlo standard errors (one dot for each parameter)"
     )

@@ -20,7 +20,7 @@ from melding_paper.compendium import ROOT
 from melding_paper.results import Run
 from melding_paper.settings import Settings
 
-from . import engine_choice
+from . import engine_choice, engine_comparison
 
 SURVIVAL, PRODUCTIVITY = ("logit.sJ", "logit.sA"), ("log.f1", "log.f2")
 OWN = {
@@ -130,24 +130,42 @@ def joint(data: HoopoeData) -> Jags:
     write_text(path, "model {" + re.sub(r".*for .*\n(.*link\.sd.*\n)+.*\}", "", body) + "}")
     given = {k: v for part in data.by_submodel.values() for k, v in part.items()}
     nodes = *SURVIVAL, *PRODUCTIVITY, *(node for own in OWN.values() for node in own)
-    return Jags("joint", path, given | _count_priors(3.0), links=_links(*nodes), thin=2)
+    return Jags("joint", path, given | _count_priors(3.0), links=_links(*nodes), thin=5)
+
+
+def options(settings: Settings) -> dict[str, Any]:
+    """The arguments of `melding.sample`."""
+    length = {"draws": 1000 if settings.quick else 4000} | settings.lengths
+    return length | {"seed": settings.seed, "workers": settings.workers, "cache": cache.folder()}
 
 
 def run(settings: Settings, only: Collection[str] | None = None) -> Run:
     names = results.chosen("the posterior", only or POSTERIORS[:1], POSTERIORS)
     versions, data = engine_choice.versions(["jags", "nimble"]), load(settings)
-    length = {"draws": 1000 if settings.quick else 4000, "warmup": 1000} | settings.lengths
-    options = {"quick": settings.quick, **length}
-    result = Run("hoopoe", None, settings.seed, False, data.hashes, options=options)
+    result = Run(
+        "hoopoe",
+        None,
+        settings.seed,
+        False,
+        data.hashes,
+        options={"quick": settings.quick, **settings.lengths},
+    )
     result.notes, result.engine_versions = [data.origin], versions
     for name in names:
         most = TIGHT_IMMIGRATION if name.endswith("immigration") else 3.0
         model = melding.Chain(joint(data)) if name == "joint" else chain(data, most)
-        how: dict[str, Any] = {"seed": settings.seed, "workers": settings.workers, **length}
-        result.posteriors[name] = results.sample(model, POOL, **how)
+        result.posteriors[name] = results.sample(model, POOL, **options(settings))
     if "meld" in names:
         result.tables["merges"] = result["meld"].merge_summary()
     return result
+
+
+def obstacle(settings: Settings) -> str:
+    """Why the book cannot run the meld here. Empty if it can."""
+    if not {"jags", "nimble"} <= set(engine_comparison.wanted()):
+        return "it needs both JAGS and NIMBLE"
+    folder, reason = downloads.find("hoopoe", settings)
+    return "" if folder else f"the hoopoe data are not here and {reason}"
 
 
 def against_the_book(summary: pd.DataFrame) -> pd.DataFrame:

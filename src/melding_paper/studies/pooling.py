@@ -1,5 +1,7 @@
 """The paper's pooling example: three normal marginals under logarithmic and linear pools."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -42,8 +44,8 @@ def pooled_prior(pool: str, weight: float) -> melding.PooledPrior:
     return melding.PooledPrior(chain(), melding.LinearPool((weight, middle), (middle, weight)))
 
 
-def _masses(pool: str, weight: float) -> Array:
-    density = np.exp(pooled_prior(pool, weight).log_density(phi_12=PHI_12, phi_23=PHI_23))
+def _masses(prior: melding.PooledPrior) -> Array:
+    density = np.exp(prior.log_density(phi_12=PHI_12, phi_23=PHI_23))
     return density / density.sum()
 
 
@@ -59,7 +61,7 @@ def pools() -> pd.DataFrame:
     points, rows = np.array([PHI_12.ravel(), PHI_23.ravel()]), []
     for pool in ("log", "linear"):
         for weight in WEIGHTS:
-            masses = _masses(pool, weight).ravel()
+            masses = _masses(pooled_prior(pool, weight)).ravel()
             moments = _moments(points @ masses, np.cov(points, aweights=masses, ddof=0))
             rows.append({"pool": pool, "weight": weight, **moments})
     return pd.DataFrame(rows)
@@ -74,36 +76,41 @@ def closed_form_error() -> float:
 
 @style.styled
 def contours() -> Figure:
-    figure = style.canvas(
-        4.3,
+    alt = (
         "Ten contour plots of the pooled prior. As the end submodels gain weight, the log pool "
         "slides from the middle prior to the ends' and loses its correlation. The linear pool "
-        "has no correlation at any weight, and spreads into a plateau.",
+        "has no correlation at any weight, and spreads into a plateau."
     )
-    panels = figure.subplots(2, len(WEIGHTS), sharex=True, sharey=True)
+    priors = {
+        rf"{pool}, $\lambda_1 = {weight:g}$": pooled_prior(pool, weight)
+        for pool in ("log", "linear")
+        for weight in WEIGHTS
+    }
+    return panels(priors, alt, rows=2)
+
+
+@style.styled
+def panels(priors: Mapping[str, melding.PooledPrior], alt: str, rows: int = 1) -> Figure:
+    """Each pooled prior of `chain`, over the submodels' own."""
+    figure = style.canvas(1.3 + 1.5 * rows, alt)
+    grid = figure.subplots(rows, len(priors) // rows, sharex=True, sharey=True, squeeze=False)
     middle = stats.multivariate_normal(cov=MIDDLE_COVARIANCE).pdf(np.dstack([PHI_12, PHI_23]))
     shares, edge, height = np.array([0.05, 0.25, 0.5, 0.75, 0.95]), 5.5, 4
-    for row, pool in zip(panels, ("log", "linear"), strict=True):
-        for axes, weight in zip(row, WEIGHTS, strict=True):
-            masses = _masses(pool, weight)
-            for surface, colour, width in ((middle, style.BLUE, 0.6), (masses, style.RED, 1.0)):
-                levels = shares * surface.max()
-                axes.contour(PHI_12, PHI_23, surface, levels, colors=colour, linewidths=width)
-            ends = stats.norm.pdf(GRID, -END_MEAN), stats.norm.pdf(GRID, END_MEAN)
-            pooled = (masses.sum(axis=axis) / (GRID[1] - GRID[0]) for axis in (1, 0))
-            for (first, second), colour in ((ends, style.BLUE), (pooled, style.RED)):
-                axes.plot(GRID, height * first - edge, color=colour, linewidth=0.9)
-                axes.plot(edge - height * second, GRID, color=colour, linewidth=0.9)
-            axes.set(
-                xlim=(-edge, edge),
-                ylim=(-edge, edge),
-                aspect=1,
-                xticks=[-4, 0, 4],
-                yticks=[-4, 0, 4],
-            )
-            axes.set_title(rf"{pool}, $\lambda_1 = {weight:g}$")
-        row[0].set_ylabel(r"$\phi_{2\cap3}$")
-    for axes in panels[-1]:
+    for axes, (title, prior) in zip(grid.flat, priors.items(), strict=True):
+        masses = _masses(prior)
+        for surface, colour, width in ((middle, style.BLUE, 0.6), (masses, style.RED, 1.0)):
+            levels = shares * surface.max()
+            axes.contour(PHI_12, PHI_23, surface, levels, colors=colour, linewidths=width)
+        ends = stats.norm.pdf(GRID, -END_MEAN), stats.norm.pdf(GRID, END_MEAN)
+        pooled = (masses.sum(axis=axis) / (GRID[1] - GRID[0]) for axis in (1, 0))
+        for (first, second), colour in ((ends, style.BLUE), (pooled, style.RED)):
+            axes.plot(GRID, height * first - edge, color=colour, linewidth=0.9)
+            axes.plot(edge - height * second, GRID, color=colour, linewidth=0.9)
+        axes.set(xlim=(-edge, edge), ylim=(-edge, edge), aspect=1, title=title)
+        axes.set(xticks=[-4, 0, 4], yticks=[-4, 0, 4])
+    for axes in grid[:, 0]:
+        axes.set_ylabel(r"$\phi_{2\cap3}$")
+    for axes in grid[-1]:
         axes.set_xlabel(r"$\phi_{1\cap2}$")
     labels = [
         "Submodel priors: $p_2$ as contours, $p_1$ and $p_3$ on the edges",

@@ -39,12 +39,7 @@ def one_cohort(alpha: float, number: int, seed: int) -> pd.DataFrame:
     for name, scenario in SCENARIOS.items():
         simulation = simulate.simulate(STAYS, alpha, seed, scenario)
         stays, apart_from_gases = simulation.stays(), replace(scenario, lingering=0)
-        baseline = pd.DataFrame([patient.baseline for patient in simulation.patients])
-        design = design_matrix((baseline - baseline.mean()) / baseline.std())
-        truth = pd.DataFrame(simulation.truth["stays"].values())
-        true = [
-            {k: truth[k].to_numpy()[None] for k in link} for link in (EVENT_LINKS, fluids.LINKS)
-        ]
+        design = design_matrix(simulation.covariates())
         with warnings.catch_warnings(action="ignore", category=melding.MeldingWarning):
             events = draw_links(spline.submodel(stays), EVENT_LINKS, seed=seed, **LENGTH)
             if apart_from_gases not in courses:
@@ -61,9 +56,7 @@ def one_cohort(alpha: float, number: int, seed: int) -> pd.DataFrame:
                 )
                 chains = {fit: melds.chain(fit) for fit in ("poe", "fixed_both")}
                 if scenario == apart_from_gases or name == "like the paper":
-                    chains["true"] = replace(melds, events=true[0], courses=true[1]).chain(
-                        "fixed_both"
-                    )
+                    chains["true"] = replace(melds, **simulation.true_links()).chain("fixed_both")
                 for fit, chain in chains.items():
                     draws = melding.sample(*chain, seed=seed, keep=["alpha"], **LENGTH).chains(
                         "alpha"

@@ -24,7 +24,9 @@ def ledger(settings: Settings | None = None) -> Ledger:
     }
     origins = [
         data.origin,
-        "ICU data: MIMIC-III was not given." if cohort is None else cohort.origin,
+        "No copy of MIMIC-III was given, so claims about the real ICU cohort are not checked."
+        if cohort is None
+        else cohort.origin,
     ]
     if cohort and not cohort.simulated:  # Its notes say which stays and covariates were left out.
         origins[1:] = icu_study.Analysis(cohort, "published", settings).notes

@@ -1,14 +1,19 @@
 """Survival curves from the ICU study's draws."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 import melding
 from melding.toolkit import Array
 
 from . import fluids, hazard
+from .cohort import Stay
 from .melds import Melds
-from .study import Analysis
+from .survival import design_matrix
 
 CURVE_DRAWS = 4000
 
@@ -27,14 +32,26 @@ def mean_survival(melds: Melds, fit: melding.Fit, times: Array) -> Array:
     )
 
 
-def true_survival(analysis: Analysis, times: Array) -> Array:
+def _true_stays(truth: Mapping[str, Any], stays: Sequence[Stay]) -> pd.DataFrame:
+    return pd.DataFrame([truth["stays"][str(stay.id)] for stay in stays])
+
+
+def true_survival(
+    truth: Mapping[str, Any], stays: Sequence[Stay], covariates: pd.DataFrame, times: Array
+) -> Array:
     """The same average at the simulator's parameters."""
-    truth = analysis.truth()
-    theta = np.array([truth[f"theta_{k}"] for k in range(analysis.design.shape[1])])
-    known = [analysis.cohort.truth["stays"][str(stay.id)] for stay in analysis.stays]
-    courses = np.array([[[stay[name] for name in fluids.LINKS] for stay in known]])
+    theta = [truth["theta"][name] for name in ("intercept", *covariates)]
+    courses = np.array([_true_stays(truth, stays)[list(fluids.LINKS)].to_numpy().tolist()])
     gamma, alpha = np.array([truth["gamma"]]), np.array([truth["alpha"]])
-    return hazard.mean_survival(times, gamma, (analysis.design @ theta)[None], alpha, courses)[0]
+    linear = (design_matrix(covariates) @ theta)[None]
+    return hazard.mean_survival(times, gamma, linear, alpha, courses)[0]
+
+
+def true_kaplan_meier(truth: Mapping[str, Any], stays: Sequence[Stay], times: Array) -> Array:
+    """That of the simulator's own event times, which no fit sees."""
+    known = _true_stays(truth, stays)
+    corners, heights = kaplan_meier(known.time.to_numpy(), known.event.to_numpy())
+    return heights[np.searchsorted(corners, times, side="right") - 1]
 
 
 def kaplan_meier(time: Array, event: Array) -> tuple[Array, Array]:

@@ -139,7 +139,7 @@ def _select(
         fluids.loc[fluids[ID].isin(ids), [ID, "time", "cumulative_litres"]].reset_index(drop=True),
         baseline.reset_index(),
         attrition,
-        origin="ICU data: real, from the named copy of MIMIC-III.",
+        origin="The ICU data are real, read from your copy of MIMIC-III.",
         variant=variant.name,
     )
 

@@ -16,13 +16,13 @@ from .study import Analysis
 
 LABELS = {
     "prior": ("Prior", style.GREY),
-    "poe": ("Product of experts", style.RED),
-    "log": ("Log pool", style.BLUE),
-    "poe_fixed_phi23": ("Product of experts, fluids fixed", style.RED),
+    "poe": ("Melded", style.RED),
+    "log": ("Melded, log pool", style.BLUE),
+    "poe_fixed_phi23": ("Melded, fluids fixed", style.RED),
     "log_fixed_phi23": ("Log pool, fluids fixed", style.BLUE),
-    "poe_fixed_phi12": ("Product of experts, events fixed", style.RED),
+    "poe_fixed_phi12": ("Melded, events fixed", style.RED),
     "log_fixed_phi12": ("Log pool, events fixed", style.BLUE),
-    "fixed_both": ("Both fixed (plug-in)", style.BLACK),
+    "fixed_both": ("Plug-in (both fixed)", style.BLACK),
 }
 TRUTH: dict[str, Any] = {
     "color": style.GREEN,
@@ -178,7 +178,20 @@ def survival_curves(analysis: Analysis, run: Run) -> Figure:
         *median, where="post", color=style.BLUE, linestyle="--", label="Kaplan-Meier: median times"
     )
     if analysis.truth():
-        handles += axes.plot(times, curves.true_survival(analysis, times), **TRUTH)
+        known = analysis.cohort.truth, analysis.stays
+        handles += axes.plot(
+            times,
+            curves.true_survival(*known, analysis.covariates, times),
+            **TRUTH | {"label": "True curve"},
+        )
+        handles += axes.step(
+            times,
+            curves.true_kaplan_meier(*known, times),
+            where="post",
+            color=style.BLACK,
+            linewidth=0.9,
+            label="Kaplan-Meier: true times",
+        )
     axes.set(
         xlabel=stay_figures.DAYS,
         ylabel="Chance of no respiratory failure",

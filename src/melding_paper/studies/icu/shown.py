@@ -7,6 +7,7 @@ from melding_paper.results import Run
 from melding_paper.settings import Settings
 
 from .extract import load
+from .priors import Priors
 from .study import Analysis
 
 COMPARED = {"poe": "melded", "fixed_both": "plug-in"}
@@ -18,15 +19,18 @@ def variants(settings: Settings) -> tuple[str, ...]:
     return "published", "corrected", "neutral", "text"
 
 
-def analysis(settings: Settings | None = None) -> Analysis:
+def analysis(settings: Settings | None = None, priors: Priors | None = None) -> Analysis:
     settings = settings or Settings()
-    return Analysis(variant=variants(settings)[0], settings=settings)
+    return Analysis(variant=variants(settings)[0], settings=settings, priors=priors)
 
 
-def runs(settings: Settings) -> dict[str, Run | MeldingError]:
-    """Every posterior of the first variant, and two of each other one that can be fitted."""
+def runs(settings: Settings, priors: Priors | None = None) -> dict[str, Run | MeldingError]:
+    """Every posterior of the first variant, and two of each other one that can be fitted.
+
+    `priors` replace those of the first.
+    """
     first, *others = variants(settings)
-    found: dict[str, Run | MeldingError] = {first: analysis(settings).run()}
+    found: dict[str, Run | MeldingError] = {first: analysis(settings, priors).run()}
     for name in others:
         try:
             found[name] = Analysis(variant=name, settings=settings).run(COMPARED)

@@ -66,6 +66,19 @@ class Simulation:
             stays.append(Stay(p.stay, times, pf, p.fluid_times / DAY, p.litres, times[-1]))
         return stays
 
+    def covariates(self) -> pd.DataFrame:
+        """Standardised, with a row for each stay."""
+        table = pd.DataFrame([p.baseline for p in self.patients])
+        return (table - table.mean()) / table.std()
+
+    def true_links(self) -> dict[str, Any]:
+        """The `events` and `courses` of `Melds`, as a single draw of their true values."""
+        truth = pd.DataFrame(self.truth["stays"].values())
+        links = {"events": ("time", "event"), "courses": LINKS}
+        return {
+            role: {k: truth[k].to_numpy()[None] for k in names} for role, names in links.items()
+        }
+
     def write(self, folder: Path) -> None:
         toolkit.write_text(folder / TRUTH_FILE, json.dumps(self.truth))
         for name, table in self.tables.items():

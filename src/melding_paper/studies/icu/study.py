@@ -87,6 +87,11 @@ class Analysis:
             self.stays, self.design, variant, self.length, self.engines, self.versions
         )
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """The arguments of `melding.sample` for stage one: its length, seed, workers and cache."""
+        return self.length | {"workers": self.settings.workers, "cache": cache.folder()}
+
     @cached_property
     def pf(self) -> StageOne:
         model = spline.submodel(self.stays, self.variant.priors)
@@ -105,12 +110,8 @@ class Analysis:
     def _stage_one(self, model: melding.Submodel, links: Sequence[str]) -> StageOne:
         if self.engines[model.name] == "stan":
             model = programs.in_stan(model)
-        options: dict[str, Any] = self.length | {
-            "workers": self.settings.workers,
-            "cache": cache.folder(),
-        }
         with results.recorded_warnings() as warnings:
-            fit = melding.sample(model, **options)
+            fit = melding.sample(model, **self.options)
         table = pd.DataFrame(index=pd.Index([stay.id for stay in self.stays], name="stay"))
         stride = max(1, self.length["draws"] // 2000)
         scores = [

@@ -19,7 +19,7 @@ LOOKS = {
     "parallel": (style.BLUE, "o"),
     "sequential": (style.ORANGE, "s"),
     "tempered": (style.GREEN, "^"),
-    "normal": (style.PINK, "D"),
+    "rescued": (style.PINK, "D"),
 }
 
 

@@ -35,10 +35,12 @@ def options(method: str, settings: Settings) -> dict[str, Any]:
 
 
 def _measure(problem: gaussian.GaussianChain, method: str, settings: Settings) -> dict[str, Any]:
+    """The rescued method is the parallel one with its default rescue, which the rest go without."""
     links = [name for name in problem.variables if name.startswith("phi")]
     with results.recorded_warnings() as warnings:
+        how = options(method.replace("rescued", "parallel"), settings)
         fit = melding.sample(
-            problem.chain(), problem.pool(), keep=links, **options(method, settings)
+            problem.chain(), problem.pool(), keep=links, rescue=method == "rescued", **how
         )
     return {
         "method": method,
@@ -61,7 +63,7 @@ def by_conflict(settings: Settings) -> pd.DataFrame:
     cases = [
         (gap, method)
         for gap in GAPS[:: 2 if settings.quick else 1]
-        for method in (*METHODS, "normal")
+        for method in ("parallel", "rescued", "tempered")
     ]
     return pd.DataFrame(
         [{"gap": g, **_measure(gaussian.conflicting(g), m, settings)} for g, m in cases]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy.special import expit
@@ -31,17 +32,16 @@ ROWS = (list(LABELS)[:4], ["ipm", *list(LABELS)[4:]])
 
 
 @style.styled
-def intervals(run: Run, overlay: bool) -> Figure:
+def intervals(summary: pd.DataFrame, variant: str | None, simulated: bool, overlay: bool) -> Figure:
     """The paper's interval figure. With `overlay`, its intervals are drawn under ours."""
     figure = style.canvas(
         6.0,
         "Posterior intervals of the three links in two rows. The top row sets each submodel alone "
         "beside the joint model, and the bottom row each meld, on a finer scale."
         + (" The paper's intervals are drawn just below ours." if overlay else ""),
-        run.simulated,
+        simulated,
     )
     panels = figure.subplots(2, 3, sharey="row", height_ratios=[4, 5])
-    summary = run.summary()
     theirs = (
         published.table("owls").set_index(["posterior", "parameter", "quantile"]).value.sort_index()
     )
@@ -57,7 +57,7 @@ def intervals(run: Run, overlay: bool) -> Figure:
                         )
             style.label_rows(axes, [LABELS[name] for name in names])
             axes.set_xlabel(symbol)
-    sources = {f"This replication ({run.variant} variant)": style.BLUE}
+    sources = {f"This replication ({variant} variant)": style.BLUE}
     sources |= {"Manderson & Goudie's figure": style.ORANGE} if overlay else {}
     handles = [Line2D([], [], color=colour, linewidth=5) for colour in sources.values()]
     figure.legend(
@@ -118,7 +118,9 @@ def population(paths: Array, data: OwlData) -> Figure:
 
 
 def for_run(run: Run, data: OwlData) -> dict[str, Figure]:
-    figures = {"intervals": intervals(run, data.is_the_papers)}
+    figures = {
+        "intervals": intervals(run.summary(), run.variant, run.simulated, data.is_the_papers)
+    }
     for name in [name for name in ("meld_log", "ipm") if name in run.posteriors][:1]:
         bound = run.options["first_year_bound"]
         paths, error = models.population_paths(

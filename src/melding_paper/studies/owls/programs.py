@@ -73,7 +73,7 @@ class Builder:
             return replace(self.python[1], thin=4)
         marginal = self._marginals(1)
         return self._bugs(
-            "middle", "counts", self._count_data(), COUNTS, prior_marginal=marginal, thin=4
+            "middle", "counts", self._count_data(), COUNTS, prior_marginal=marginal, thin=2
         )
 
     def fecundity(self) -> Model:

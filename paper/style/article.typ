@@ -1,0 +1,18 @@
+// The look of `melding article`. The report's text follows this.
+#set document(title: "[Re] Combining chains of Bayesian models with Markov melding")
+#set page(paper: "a4", margin: (x: 2.6cm, y: 2.5cm), numbering: "1")
+#set text(font: "Libertinus Serif", size: 10.5pt, lang: "en", region: "gb")
+#set par(justify: true)
+#set math.equation(numbering: "(1)")
+#set table(stroke: (x, y) => (top: if y < 2 { 0.5pt } else { 0pt }), inset: 5pt)
+#show table: set par(justify: false)
+#show table.cell: set align(left)
+#show heading: set block(above: 1.4em, below: 0.8em)
+#show heading.where(level: 1): set text(size: 17pt, hyphenate: false)
+#show heading.where(level: 1): set par(justify: false)
+#show figure.where(kind: image): set figure(placement: auto)
+#show figure.caption: set text(size: 9.5pt)
+#show figure.caption: set align(left)
+#show link: set text(fill: rgb("#0072B2"))
+#show quote: set text(size: 9.5pt)
+

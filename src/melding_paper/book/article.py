@@ -1,0 +1,61 @@
+"""The report as a PDF. Pandoc reads its Markdown and its references, and Typst sets it."""
+
+import re
+import tempfile
+from pathlib import Path
+
+from melding import MeldingError
+from melding_paper.compendium import ROOT
+from melding_paper.output import Output
+from melding_paper.settings import Settings
+from melding_paper.studies import icu
+
+from .build import cached_facts, cached_figures
+
+NAME = "article.pdf"
+
+
+def write(out: Path, settings: Settings) -> Path:
+    try:
+        import pypandoc
+        import typst
+    except ImportError:
+        raise MeldingError(
+            "the article needs two packages; pip install 'melding[article]'"
+        ) from None
+    output = Output(out, private=not icu.load(settings).simulated)
+    output.check([NAME])
+    report = (ROOT / "paper" / "report.md").read_text(encoding="utf-8")
+    text = for_pandoc(report, cached_facts(settings), settings.quick)
+    arguments = ["--citeproc", f"--bibliography={ROOT / 'paper' / 'references.bib'}"]
+    body = pypandoc.convert_text(text, "typst-citations", "markdown", arguments)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "figures").mkdir()
+        for path, image in cached_figures(settings).items():
+            (folder / "figures" / Path(path).name).write_bytes(image)
+        look = (ROOT / "paper" / "style" / "article.typ").read_text(encoding="utf-8")
+        (folder / "article.typ").write_text(look + body, encoding="utf-8")
+        typst.compile(folder / "article.typ", folder / NAME)
+        output.write({NAME: folder / NAME})
+    return out / NAME
+
+
+def for_pandoc(report: str, facts: dict[str, str], quick: bool) -> str:
+    """The few things that the report writes in MyST, in Pandoc's Markdown."""
+    notes = re.sub("<[^>]*>", "", facts["data_notice"].replace("<br>", " "))
+    notes += " This is a quick build, with fewer draws than usual." * quick
+    byline = f"*The melding developers*\n\n> {notes}"
+    text = re.sub(r"\{\{ (\w+) \}\}", lambda m: (facts | {"data_notice": byline})[m[1]], report)
+    rules = {
+        r"\{cite:t\}`(\w+)`": r"@\1",
+        r"\{cite:p\}`([\w,]+)`": lambda m: f"[@{'; @'.join(m[1].split(','))}]",
+        r"(?s)```\{figure\} (\S+)\n:name: (\S+)\n:alt: [^\n]*\n\n(.*?)\n```": r"![\3](\1){#\2}",
+        r"\{numref\}`([\w-]+)`": r"`#ref(<\1>)`{=typst}",
+        r"\{eq\}`([\w-]+)`": r"(`#ref(<\1>, supplement: none)`{=typst})",
+        r"\$\$ \(([\w-]+)\)": r"$$`<\1>`{=typst}",
+        r"(?<!!)\[([^\]]*)\]\((?!http)[^)]*\.(?:md|ipynb)[^)]*\)": r"\1",  # Other pages of the book.
+    }
+    for pattern, replacement in rules.items():
+        text = re.sub(pattern, replacement, text)  # type: ignore[call-overload]
+    return text + "\n## References\n"
