@@ -1,4 +1,4 @@
-// middle.stan, joined by hand to its neighbour.
+// middle.stan, joined by hand to its neighbours.
 transformed data {
   vector[30] dose = linspaced_vector(30, -1, 1);
   array[30] int group;
@@ -8,11 +8,11 @@ transformed data {
     y[i] = 0.3 * group[i] + dose[i] + 2 * sin(i * i);
   }
 }
-parameters { vector[3] x; vector[2] beta; real<lower=0> sigma; }
+parameters { vector[2] x; vector[1] z; vector[2] beta; real<lower=0> sigma; }
 model {
-  x ~ std_normal();
-  x ~ normal(0, 5);
+  append_row(x, z) ~ std_normal();
+  append_row(x, z) ~ normal(0, 5);
   beta ~ normal(0, 2);
   sigma ~ normal(0, 3);
-  y ~ student_t(4, beta[1] + beta[2] * dose + x[group], sigma);
+  y ~ student_t(4, beta[1] + beta[2] * dose + append_row(x, z)[group], sigma);
 }

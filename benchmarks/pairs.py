@@ -216,9 +216,10 @@ def thirty_links() -> tuple[str, ...]:
 
 
 def stan_middle() -> tuple[str, ...]:
-    names = ["x", "beta", "sigma"]
+    names = ["x", "z", "beta", "sigma"]
+    right = melding.Submodel("right", {"x": melding.Real(1)}, _end, rename={"x": "z"})
     chain, size = (
-        melding.Chain(_standard_normal(3), _stan("middle", names)),
+        melding.Chain(_standard_normal(2), _stan("middle", names), right),
         {"names": names, "chains": REPEATS},
     )
     ours = measure(chain, melding.ProductOfExperts(), **size)

@@ -23,6 +23,7 @@ COORDINATES, METROPOLIS, HAMILTONIAN, ENGINE = 0, 1, 2, 3
 TAIL = 7.0  # Degrees of freedom of the independent proposal.
 ROUGH = 4  # So many walks mean that the normal fits poorly. Every other one is then a single step.
 SHORTEST = 0.003  # Of those steps, as a share of the longest.
+MANY = 8  # Parameters, beyond which their correlations are hard to estimate.
 MOST_LEAPFROGS = 100
 LONGEST_LOG_STEP = 2.0  # A bounded parameter moves on a log scale, where more invites overflow.
 DIVERGED = 1000.0  # Kinetic energy beyond any that a stable trajectory reaches.
@@ -66,8 +67,8 @@ def is_far_off(kernel: Kernel, points: Array) -> bool:
     return kernel.kind == COORDINATES and bool(np.any(spread > 20 * kernel.steps))
 
 
-def refit(kernel: Kernel, points: Array) -> Kernel:
-    """The kernel for the next window of warm-up, from the draws of the last."""
+def refit(kernel: Kernel, points: Array, few: bool = False) -> Kernel:
+    """The kernel for the next window of warm-up, from the last one's draws, which may be `few`."""
     count, size = points.shape
     if size == 0 or kernel.kind == ENGINE:
         return kernel
@@ -85,6 +86,8 @@ def refit(kernel: Kernel, points: Array) -> Kernel:
     previous = previous * np.outer(narrowing, narrowing)
     trust = 2 * size + 3
     covariance = (spread.T @ spread + trust * previous) / (len(points) + trust)
+    if few and kind == METROPOLIS and size > MANY:
+        covariance = _shrunk(covariance, _best_shrinkage(spread, previous, trust))
     factor = np.linalg.cholesky(covariance)
     missed = 1 - kernel.jumps[0] / max(kernel.jumps[1], 1)
     return kernel._replace(
@@ -97,6 +100,26 @@ def refit(kernel: Kernel, points: Array) -> Kernel:
         jumps=np.zeros(2),
         walks=max(1, round(2 * size * missed**2)) if kind == METROPOLIS else 0,
     )
+
+
+def _shrunk(covariance: Array, share: float) -> Array:
+    return (1 - share) * covariance + share * np.diag(np.diag(covariance))
+
+
+def _best_shrinkage(spread: Array, previous: Array, trust: int) -> float:
+    """Most of many correlations may be noise. Each half of the draws judges the other's."""
+    halves = np.array_split(spread, 2)
+
+    def misfit(share: float) -> float:
+        total = 0.0
+        for fitted, held in (halves, halves[::-1]):
+            covariance = (fitted.T @ fitted + trust / 2 * previous) / (len(fitted) + trust / 2)
+            factor = np.linalg.cholesky(_shrunk(covariance, share))
+            total += np.square(np.linalg.solve(factor, held.T)).sum() / len(held)
+            total += 2 * np.log(np.diag(factor)).sum()
+        return total
+
+    return min((0, 0.1, 0.5, 0.8, 1), key=misfit)
 
 
 def draw_noise(kernel: Kernel, draws: Array, rng: np.random.Generator, drags: int = 0) -> Noise:

@@ -69,7 +69,8 @@ def _mean_curvature(
     for i, x in enumerate(xs):
         # Most pairs do not interact, which the first few states show.
         live = ~np.all(np.abs(found[:dense]) < 1e-9, axis=0) | (i < dense)
-        if i >= max(4, dense) and i * live.sum() > 4 * EVALUATIONS:
+        normal = i == 3 and np.allclose(found[:3], found[0], atol=1e-6)
+        if normal or (i >= max(4, dense) and i * live.sum() > 4 * EVALUATIONS):
             found = found[:i]
             break
         found[i, live] = measure(x, (first[live], second[live])) if live.any() else 0

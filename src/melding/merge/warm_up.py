@@ -32,7 +32,7 @@ def warm_up(state: State, length: Length) -> None:
             if not slips.gradient_agrees(state.target.submodel_alone(), state.x, state.kernel):
                 state.target = replace(state.target, gradient=())
                 state.kernel = state.kernel._replace(gradient_slots=np.zeros(0, np.int64))
-        state.kernel = kernels.refit(state.kernel, points - state.carried(indices))
+        state.kernel = kernels.refit(state.kernel, points - state.carried(indices), few=True)
         if window == len(WINDOWS) - 2:
             routes.choose(state, points, indices)
     _favour_likely_draws(state, length)

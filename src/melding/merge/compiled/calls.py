@@ -19,6 +19,7 @@ inlined = register_jitable(_nrt=False, forceinline=True)
 
 WHOLE = -1  # In place of a unit's number: all units.
 ARGUMENTS = (types.float64[::1], types.int64, types.float64[::1], types.int64[::1])
+_entries: dict[Any, Callable[..., Any]] = {}
 
 
 class Flat(NamedTuple):
@@ -35,18 +36,24 @@ def run(function: Callable[..., Any], flats: Sequence[Flat], *arguments: Any) ->
         with np.errstate(all="ignore"):  # Proposals overflow at times.
             return function(*flats, *arguments)
     # Functions go in as pointers, so that a loop is compiled once for all models.
-    kinds: list[Any] = []
-    for flat in flats:
-        signature = flat.function.nopython_signatures[0]  # type: ignore[attr-defined]
-        kinds += [types.FunctionType(signature), *ARGUMENTS[2:]]
+    signatures = tuple(flat.function.nopython_signatures[0] for flat in flats)  # type: ignore[attr-defined]
+    if (function, signatures) not in _entries:
+        _entries[function, signatures] = _entry(function, signatures, arguments)
+    return _entries[function, signatures](*(part for flat in flats for part in flat), *arguments)
+
+
+def _entry(
+    function: Callable[..., Any], signatures: Sequence[Any], arguments: Sequence[Any]
+) -> Any:
+    """Each loop always takes arguments of the same types, which are slow to work out."""
+    kinds = [kind for one in signatures for kind in (types.FunctionType(one), *ARGUMENTS[2:])]
     kinds += map(typeof, arguments)
     names = [f"a{i}" for i in range(len(kinds))]
     values = [f"borrowed({name})" for name in names]
-    triples = [f"({', '.join(values[3 * i : 3 * i + 3])})" for i in range(len(flats))]
-    passed = ", ".join(triples + values[3 * len(flats) :])
+    triples = [f"({', '.join(values[3 * i : 3 * i + 3])})" for i in range(len(signatures))]
+    passed = ", ".join(triples + values[3 * len(signatures) :])
     source = f"def generated({', '.join(names)}):\n    return f0({passed})\n"
-    entry = compile_source(source, (function,), tuple(kinds))
-    return entry(*(part for flat in flats for part in flat), *arguments)
+    return compile_source(source, (function,), tuple(kinds))
 
 
 @register_jitable(forceinline=True)
