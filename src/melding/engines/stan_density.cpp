@@ -138,16 +138,19 @@ EXPORTED double gradient(Program* p, double* x, double* out) {
   });
 }
 
-// The program's variables: all of them, or just its parameters. What fails is left NaN.
-EXPORTED double variables(Program* p, double* x, double* out, int64_t all, int64_t seed) {
-  Eigen::VectorXd values;
+// For each row of `x`, the program's variables: all, or just its parameters. What fails is NaN.
+EXPORTED double variables(Program* p, double* x, int64_t rows, double* out, int64_t width,
+                          int64_t all, int64_t seed) {
   auto rng = stan::services::util::create_rng(seed, 1);
-  const double status = p->guarded([&] {
-    p->at(x).write_array(rng, p->parameters, values, all, all, nullptr);
-    return 0.0;
-  });
-  std::copy(values.data(), values.data() + values.size(), out);
-  return status;
+  for (int64_t row = 0; row < rows; ++row) {
+    Eigen::VectorXd values;
+    p->guarded([&] {
+      p->at(x + row * p->places.size()).write_array(rng, p->parameters, values, all, all, nullptr);
+      return 0.0;
+    });
+    std::copy_n(values.data(), std::min<int64_t>(values.size(), width), out + row * width);
+  }
+  return 0;
 }
 
 EXPORTED double unconstrain(Program* p, double* values, int64_t size, double* out) {

@@ -135,8 +135,8 @@ class Merging:
         def report(values: Values) -> Values:
             rows = self.layout.pack(values, count_of(values))
             out = np.full((len(rows), sum(map(math.prod, self.shapes.values()))), np.nan)
-            for row, place, seed in zip(rows, out, rng.integers(1, 2**31, len(rows)), strict=True):
-                self.stan.call("variables", row, place, True, seed)
+            seed = int(rng.integers(1, 2**31))
+            self.stan.call("variables", rows, len(rows), out, out.shape[1], True, seed)
             return {k: v for k, v in values.items() if k != self.hidden} | name(self._split(out))
 
         first = {k: self.given[k][-1] if k in self.given else 0.0 for k in self.layout.supports}
@@ -169,7 +169,7 @@ class Merging:
         """Parameters that were given no starting value begin at Stan's zero."""
         values = np.full((1, sum(map(math.prod, self.shapes.values()))), np.nan)
         free, views = np.zeros(self.size), self._split(values)
-        self.stan.call("variables", x, values, False, 1)
+        self.stan.call("variables", x, 1, values, values.size, False, 1)
         for name in initial.keys() & views.keys():
             if np.shape(initial[name]) != self.shapes[name]:
                 raise RuntimeError(f"the initial {name} must have the shape {self.shapes[name]}")

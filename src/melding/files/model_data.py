@@ -14,6 +14,8 @@ from melding.errors import MeldingError, listed
 from . import r_files, r_text
 from .tables import read_table, read_text
 
+_MISSING = re.compile(r'"NA"(?!\s*:)')  # As R's jsonlite writes it.
+
 
 def read_sets(source: Any, label: str) -> list[dict[str, Any]]:
     """Each set of named values in a dict, a data frame, a file, or a list of those."""
@@ -62,7 +64,7 @@ def _read_file(path: Path) -> list[dict[str, Any]]:
     code = re.sub(r"#.*", "", text).strip()
     if code[:1] in ("{", "["):
         try:
-            return read_sets(_objects(json.loads(text), path), str(path))
+            return read_sets(_objects(json.loads(_MISSING.sub("null", text)), path), str(path))
         except json.JSONDecodeError as error:
             raise MeldingError(f"{path}, line {error.lineno}: expected JSON; {error.msg}") from None
     if re.match(r"[\w.]+\[\s*[],]", code):

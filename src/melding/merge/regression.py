@@ -5,7 +5,6 @@ from the curvature of the log density, and that can be measured wherever the cha
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
 
 import numpy as np
 
@@ -24,11 +23,18 @@ CHUNK = 2000
 
 
 def offsets_for(
-    state: State, keys: Sequence[str], points: Array, indices: Mapping[str, Array]
+    state: State,
+    keys: Sequence[str],
+    points: Array,
+    indices: Mapping[str, Array],
+    free: bool = True,
 ) -> dict[str, Array]:
-    """For each side and stored draw, the fitted value of the unconstrained own parameters."""
+    """For each side and stored draw, the fitted value of the unconstrained own parameters.
+
+    With `free`, the regression is on the logs or logits of bounded links.
+    """
     size, sides = state.z.size, [state.sides[key] for key in keys]
-    layout, links = _working_scale(state, keys)
+    layout, links = _working_scale(state, keys, free)
     slots = np.concatenate([np.arange(size), *(side.slots[0] for side in sides)])
     own = state.own.constrain_rows(points)[0]
     steps = np.concatenate([_own_steps(state, points), *(LINK_STEP * v.std(axis=0) for v in links)])
@@ -86,22 +92,19 @@ def _mean_curvature(
     return mean, (np.diag(mean) < 0) & (ties(mean**2) > STEADY * ties(size_of**2))
 
 
-def _working_scale(state: State, keys: Sequence[str]) -> tuple[Layout, list[Array]]:
-    """A layout that frees what it can from its bounds, and each side's draws on that scale."""
-    layout, size = copy(state.layout), state.z.size
-    layout.bounds = bounds = state.layout.bounds.copy()
-    raw = (bounds[2] > 0) | (np.arange(layout.size) >= size)
-    for side in map(state.sides.__getitem__, keys):
+def _working_scale(state: State, keys: Sequence[str], free: bool) -> tuple[Layout, list[Array]]:
+    """The scale of the regression, and each side's draws on it. Links may be `free` of bounds."""
+    bounds, sides = state.layout.bounds.copy(), [state.sides[key] for key in keys]
+    raw = (bounds[2] > 0) | (np.arange(state.layout.size) >= state.z.size)
+    for side in sides if free else ():
         slots, draws = side.slots[0], side.draws[0, :, :-1]
         inside = ((bounds[0, slots] < draws) & (draws < bounds[1, slots])).all(axis=0)
         raw[slots] = ~inside | (bounds[2, slots] > 0)
     bounds[:, raw] = np.array([[-np.inf], [np.inf], [0]])
-    links = []
-    for side in map(state.sides.__getitem__, keys):
-        part = copy(layout)
-        part.bounds = bounds[:, side.slots[0]]
-        links.append(part.unconstrain(side.draws[0, :, :-1]))
-    return layout, links
+    layout = state.layout.rebounded(bounds)
+    return layout, [
+        layout.rebounded(bounds[:, s.slots[0]]).unconstrain(s.draws[0, :, :-1]) for s in sides
+    ]
 
 
 def _own_steps(state: State, points: Array) -> Array:
@@ -123,23 +126,28 @@ def _curvature(
     """Second differences of the log density at `x`, for these pairs of `slots`."""
     point, (lower, upper, _) = layout.unconstrain(x), state.layout.bounds
 
-    def value(signs: Array, *moved: Array) -> Array:
+    def value(moved: Array, signs: Array) -> Array:
+        """After two steps from `x`, for each column of the elements that move and their signs."""
         out = []
-        for chunk in np.array_split(np.array(moved), 1 + len(moved[0]) // CHUNK, axis=1):
-            points = np.tile(point, (chunk.shape[1], 1))
-            for which in chunk:
-                points[np.arange(len(which)), slots[which]] += (signs * steps)[which]
+        for chunk in np.array_split(np.arange(moved.shape[1]), 1 + moved.shape[1] // CHUNK):
+            points = np.tile(point, (len(chunk), 1))
+            for which, sign in zip(moved[:, chunk], signs[:, chunk], strict=True):
+                points[np.arange(len(chunk)), slots[which]] += sign * steps[which]
             rows, logs = layout.constrain_rows(points)
             logs[((rows < lower) | (rows > upper)).any(axis=1)] = -np.inf
             logs[logs > -np.inf] += state.target.over(rows[logs > -np.inf])[:, 0]
             out.append(logs)
         return np.concatenate(out)
 
-    each, up = np.arange(len(slots)), np.ones(len(slots))
+    ways = np.repeat([[1, -1, 1, -1, 0], [0, 0, 1, -1, 0]], len(slots), axis=1)
+    up, down, far_up, far_down, here = value(np.tile(range(len(slots)), (2, 5)), ways).reshape(
+        5, -1
+    )
     # Stepping uphill keeps to where the density lives, and straddles any kink at its mode.
-    signs = np.where(value(up, each, each) > value(-up, each, each), 1.0, -1.0)
-    here, single, (first, second) = value(0 * up, each[:1]), value(signs, each), pairs
+    rising = np.maximum(far_up, up - 1e6) > np.maximum(far_down, down - 1e6)
+    signs, single, (first, second) = np.where(rising, 1, -1), np.where(rising, up, down), pairs
     with np.errstate(invalid="ignore"):
-        changes = value(signs, first, second) - single[first] - single[second] + here
+        both = value(np.array(pairs), signs[np.array(pairs)])
+        changes = both - single[first] - single[second] + here[0]
     state.target.failures()  # These points were no proposals, so a NaN there means nothing.
     return changes * signs[first] * signs[second]

@@ -18,7 +18,7 @@ from .regression import offsets_for
 from .state import State
 
 TRIAL_SWEEPS, TRIAL_REPEATS = 30, 4
-EASY_LOSS = 2.0  # That of a plain merge which accepts about a third of its offers.
+EASY_LOSS = 1.2  # That of a plain merge which accepts about half of its offers.
 GAIN = 0.7  # A costlier route must cut the loss to this share.
 DRAGS = (4, 16, 64)
 FEWEST_SHIFTED, FEWEST_DRAGGED = 0.05, 0.15  # Below these chances, more steps are tried.
@@ -46,11 +46,15 @@ def choose(state: State, points: Array, indices: Mapping[str, Array]) -> None:
     plain = {key: _try(state, key, Route(1)) for key in whole}
     if not (hard := [key for key in whole if plain[key].loss > EASY_LOSS]):
         return
-    offsets = offsets_for(state, hard, points, indices)
+    # A state may follow a bounded link, or its log.
+    bounds = np.hstack([state.layout.bounds[:, state.sides[key].slots[0]] for key in hard])
+    scales = (True, False) if np.isfinite(bounds[:2, bounds[2] == 0]).any() else (True,)
+    fits = [offsets_for(state, hard, points, indices, free) for free in scales]
     for key in hard:
         best = plain[key]
-        if (shifted := _try(state, key, Route(1, offsets=offsets[key]))).beats(best):
-            best = shifted
+        for offsets in fits:
+            if (shifted := _try(state, key, Route(1, offsets=offsets[key]))).beats(best):
+                best = shifted
         fewest = FEWEST_SHIFTED if best.route.offsets.size else FEWEST_DRAGGED
         if best.chance < fewest and _can_drag(state):
             best = _dragged(state, key, best)

@@ -16,7 +16,7 @@ from melding.errors import MeldingError, listed
 
 from .density import Density, Packed
 from .smoothing import SmoothDensity, likely_support, smooth
-from .supports import Real
+from .supports import Layout, Real
 
 MOST_VALUES = 40  # Whole numbers that take more values are smoothed.
 FEWEST_DRAWS, DRAWS_AN_ELEMENT = 50, 5
@@ -76,7 +76,12 @@ def fit_link(
             f"a density for {listed(draws)} must be fitted to the draws of '{owner}', which takes "
             f"at least {fewest}; found {len(columns)}"
         )
-    if simplest or not (discrete := discrete_columns(draws)).any():
+    discrete = discrete_columns(draws) & (not simplest)
+    _check_full_rank(owner, draws, columns, ~discrete)
+    if not simplest:
+        columns[:, ~discrete] = _unrounded(columns[:, ~discrete])
+        draws = Layout({k: Real(v.shape[1:]) for k, v in draws.items()}).unpack(columns)
+    if not discrete.any():
         return smooth(
             draws, {k: likely_support(v, declared.get(k)) for k, v in draws.items()}, simplest
         )
@@ -92,3 +97,32 @@ def fit_link(
             own = np.array([other == row for other in rows]) if count >= fewest else slice(None)
             table.rests[row] = fitted(rest[own])
     return table
+
+
+def _check_full_rank(owner: str, draws: Values, columns: Array, wanted: Array) -> None:
+    centred = (columns - columns.mean(axis=0))[:, wanted]
+    left = np.abs(np.diag(np.linalg.qr(centred, mode="r"))) / (
+        np.linalg.norm(centred, axis=0) + 1e-300
+    )
+    if (spare := np.flatnonzero(wanted)[left < 1e-3]).size:
+        labels = [f"{k}{list(i) or ''}" for k, v in draws.items() for i in np.ndindex(v.shape[1:])]
+        raise MeldingError(
+            f"the draws from '{owner}' have no density, as {labels[spare[0]]} (counting from 0) is "
+            "constant or follows from the elements before it. Leave it out of the link on both "
+            "sides, as in links={'p[1:2]': 'p'} for three shares."
+        )
+
+
+def _unrounded(columns: Array) -> Array:
+    """Values on a grid are spread over their cells. The density at each then serves as its mass."""
+    spread, rng = columns.copy(), np.random.default_rng(0)
+    for column in spread.T:
+        gaps = np.diff(np.unique(column))
+        cells = gaps / gaps.min()
+        if (
+            1 < len(gaps) < len(column) / 2
+            and np.allclose(cells, cells.round(), 0, 1e-3)
+            and np.median(cells) < 100
+        ):
+            column += gaps.min() * rng.uniform(-0.5, 0.5, len(column))
+    return spread

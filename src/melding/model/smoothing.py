@@ -28,7 +28,7 @@ TAIL_SCALES = np.array(
     [1e6, 8, 4, 2, 1, 0.5]
 )  # In interquartile ranges. The first changes nothing.
 HELD_OUT, NEIGHBOURS = 2000, 10
-CROWD = 15
+CROWD = 15  # So many draws at the very end of their range show a bound.
 WORST_EXCESS = 0.025  # Of neighbours from a draw's own sample, over one half.
 _fitted: dict[str, "SmoothDensity"] = {}
 
@@ -72,8 +72,8 @@ class SmoothDensity:
         both = np.concatenate([real, made])
         nearest = KDTree(both).query(both, range(2, NEIGHBOURS + 2))[1].clip(0, len(both) - 1)
         alike = (nearest < len(real)) == (np.arange(len(both)) < len(real))[:, None]
-        # Even a fit of the right form misses a little, and more so the more parameters it has.
-        parameters = _parameters(self.mixture.components, self.layout.size)
+        # Even for normal draws a fit misses a little, and more so in many dimensions.
+        parameters = _parameters(1, self.layout.size)
         allowed = WORST_EXCESS + 0.1 * parameters * _spacing(rest) / len(rest)
         return alike.mean() - 0.5 > max(allowed, 4 / np.sqrt(2 * alike.size))
 
@@ -188,7 +188,7 @@ def likely_support(draws: Array, declared: Real | None) -> Real:
             lower[i], upper[i] = -np.inf, np.inf
         if np.isinf([lower[i], upper[i]]).all() and column.min() > 0:
             lower[i], upper[i] = _likeliest_bounds(column)
-        low, high, near = -_edge(-column), _edge(column), 0.1 * column.std()
+        low, high, near = -edge_of(-column), edge_of(column), 0.1 * column.std()
         lower[i] = low if low > lower[i] + near else lower[i]
         upper[i] = high if high < upper[i] - near else upper[i]
     return Real(shape, lower=lower.reshape(shape), upper=upper.reshape(shape))
@@ -203,7 +203,7 @@ def _likeliest_bounds(positive: Array) -> tuple[float, float]:
     return max(scores, key=scores.__getitem__)
 
 
-def _edge(column: Array) -> float:
+def edge_of(column: Array) -> float:
     """Draws that crowd against their maximum would have passed it, but for a bound there."""
     top = np.unique(column)[-CROWD:]
     if len(top) < CROWD or np.ptp(top) > 0.1 * np.subtract(*np.quantile(column, [0.75, 0.25])):

@@ -5,6 +5,7 @@ An integer is the rounding of a continuous variable, so the same moves serve bot
 
 import math
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -84,6 +85,12 @@ class Layout:
         for name, support in supports.items():
             self.bounds[:2, self.slots[name]] = [np.ravel(end) for end in support.limits]
             self.bounds[2, self.slots[name]] = isinstance(support, Integer)
+
+    def rebounded(self, bounds: Array) -> "Layout":
+        """For rows alone: the change of scale under other `bounds`, which may be fewer."""
+        layout = copy(self)
+        layout.bounds = np.ascontiguousarray(bounds)
+        return layout
 
     def pack(self, values: Mapping[str, Array], count: int) -> Array:
         rows = np.empty((count, self.size))

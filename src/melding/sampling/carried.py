@@ -14,7 +14,8 @@ from melding.errors import listed, warn
 from melding.model.smoothing import likely_support
 from melding.model.supports import Layout, Real, support_of
 
-NEAR, FEWEST_NEAR, MOST_STORED = 0.1, 20, 10_000  # The first is a share of the stored draws.
+MOST_STORED = 10_000
+NEAR = (0.1, 0.02, 0.004, 0.001)  # The shares of the stored draws that may count as near.
 WORST_SHIFT, ERRORS = 0.15, 4.0  # In melded sds, and in standard errors.
 
 
@@ -24,42 +25,80 @@ def carry(
     melded: Values,
     declared: Mapping[str, Real | None],
     rng: np.random.Generator,
-) -> Values:
-    """Whatever `stored` has and `melded` lacks, for each of the melded draws."""
+) -> tuple[Values, float]:
+    """What `stored` has and `melded` lacks, for each melded draw; and its means' squared error."""
     rows = evenly(count_of(stored), MOST_STORED)
     if not (others := {k: v[rows] for k, v in stored.items() if k not in melded}):
-        return {}
+        return {}, 0.0
     old = columns_of({name: stored[name][rows] for name in melded}).astype(float)
     centre, whitener = old.mean(axis=0), _whitener(old)
     old, new = (old - centre) @ whitener, (columns_of(melded) - centre) @ whitener
-    donors = _near(old, new, rng)
-    layout = Layout({name: support_of(draws) for name, draws in others.items()})
+    choices, layout = _near(old, new, rng), Layout({k: support_of(v) for k, v in others.items()})
     values = layout.pack(others, len(rows))
-    finite, carried = np.isfinite(values).all(axis=0), values[donors]
+    finite = np.isfinite(values).all(axis=0)
     smooth = finite & np.any(np.nan_to_num(values) % 1 != 0, axis=0)
-    carried[:, smooth] += (new - old[donors]) @ _slopes(old, values[:, smooth])[0]
 
-    # What that would take out of its bounds is corrected on the unconstrained scale instead.
+    def corrected(columns: Array, donors: Array) -> Array:
+        carried = columns[donors]
+        carried[:, smooth] += (new - old[donors]) @ _slopes(old, columns[:, smooth])[0]
+        return carried
+
+    # What a correction would take out of its bounds is corrected on the unconstrained scale.
+    trial = corrected(values, choices[0])
+    scale = layout.rebounded(Layout({"all": Real(layout.size)}).bounds)
+    beyond = smooth & ((trial < values.min(axis=0)) | (trial > values.max(axis=0))).any(axis=0)
+    for name, slots in layout.slots.items():
+        if beyond[slots].any():
+            support = likely_support(np.nan_to_num(others[name]), declared.get(name))
+            lower, upper = (np.ravel(end) for end in support.limits)
+            leaves = smooth[slots] & np.any(
+                (trial[:, slots] <= lower) | (trial[:, slots] >= upper), 0
+            )
+            scale.bounds[:2, np.array(slots)[leaves]] = lower[leaves], upper[leaves]
+    free = scale.unconstrain(values)
+
+    donors = _widest_sound(choices, [corrected(free, one)[:, finite] for one in choices])
+    carried = corrected(free, donors)
+    missed = _missed(old, new, donors, free[:, finite], carried[:, finite])
     labels = np.array([name for name, slots in layout.slots.items() for _ in slots])
-    outside = smooth & ((carried < values.min(axis=0)) | (carried > values.max(axis=0))).any(axis=0)
-    for name in dict.fromkeys(labels[outside]):
-        bounded = Layout({name: likely_support(np.nan_to_num(others[name]), declared.get(name))})
-        (lower, upper, _), slots = bounded.bounds, np.array(layout.slots[name])
-        if (left := np.any((carried[:, slots] <= lower) | (carried[:, slots] >= upper), 0)).any():
-            free = np.nan_to_num(bounded.unconstrain(values[:, slots]))
-            free = free[donors] + (new - old[donors]) @ _slopes(old, free)[0]
-            carried[:, slots[left]] = bounded.constrain_rows(free)[0][:, left]
-
-    missed = _missed(old, new, donors, values[:, finite], carried[:, finite])
     if names := list(dict.fromkeys(labels[finite][missed > 0])):
         warn(
             "carried",
             owner,
-            f"{listed(names)} of '{owner}' had to be carried over to the meld by a linear "
-            f"regression on {listed(melded)}, and a curved one moves them by up to "
+            f"the draws of {listed(names)} from '{owner}' had to be carried over to the meld by a "
+            f"linear regression on {listed(melded)}, and a curved one moves them by up to "
             f"{missed.max():.2f} sds. Do not trust them, nor anything melded through them.",
         )
-    return layout.unpack(carried)
+    result = values[donors]
+    result[:, smooth] = scale.rebounded(scale.bounds[:, smooth]).constrain_rows(carried[:, smooth])[
+        0
+    ]
+    return layout.unpack(result), _error_of(donors)
+
+
+def _error_of(donors: Array) -> float:
+    """The squared error, in variances, that comes from using some stored draws many times."""
+    counts = np.bincount(donors)
+    return float(counts @ (counts - 1)) / len(donors) ** 2
+
+
+def _widest_sound(choices: list[Array], carried: list[Array]) -> Array:
+    """More donors make less noise, but would blur a step or a kink that the nearest ones show."""
+    errors = [np.sqrt(_error_of(donors) + 1 / len(donors)) for donors in choices]
+    # How far two close donors disagree, which is nothing for a function of the link.
+    noise = np.sqrt(np.mean(np.square(carried[-1] - carried[-2]), axis=0) / 2)
+    for wide, values in enumerate(carried[:-1]):
+        mean, sd = values.mean(axis=0), values.std(axis=0)
+        slack = 1e-9 * np.abs(mean) + 1e-12
+        for near, error in zip(carried[wide + 1 :], errors[wide + 1 :], strict=True):
+            # Of many variables, one will be far out by chance.
+            allowed = 0.05 * sd + noise * error * np.sqrt(11 + 2 * np.log(1 + len(mean)))
+            gaps = np.maximum(np.abs(near.mean(axis=0) - mean), np.abs(near.std(axis=0) - sd))
+            if np.any(gaps > allowed + slack):
+                break
+        else:
+            return choices[wide]
+    return choices[-1]
 
 
 def _whitener(columns: Array) -> Array:
@@ -69,16 +108,17 @@ def _whitener(columns: Array) -> Array:
     return vectors / np.sqrt(values.clip(1e-9)) / sds[:, None]
 
 
-def _near(old: Array, new: Array, rng: np.random.Generator) -> Array:
-    """For each new point, one of the old ones near it, picked at random."""
-    count = min(len(old), max(FEWEST_NEAR, round(NEAR * len(old))))
-    order, picks = rng.permutation(len(old)), []
+def _near(old: Array, new: Array, rng: np.random.Generator) -> list[Array]:
+    """For each share in NEAR, and each new point, one of the old ones near it, picked at random."""
+    counts, picks = [max(2, round(share * len(old))) for share in NEAR], []
     for part in np.array_split(new, 1 + len(new) // 500):
-        distances = cdist(part, old[order], "sqeuclidean")
+        distances = cdist(part, old, "sqeuclidean")
         distances += 1e-12 * rng.random(distances.shape)  # Discrete links have ties.
-        nearest = np.argpartition(distances, count - 1)
-        picks.append(order[nearest[np.arange(len(part)), rng.integers(count, size=len(part))]])
-    return np.concatenate(picks)
+        nearest = np.argpartition(distances, counts[0] - 1)[:, : counts[0]]
+        order = np.take_along_axis(distances, nearest, axis=1).argsort(axis=1)
+        rows = np.arange(len(part))
+        picks.append([nearest[rows, order[rows, rng.integers(n, size=len(part))]] for n in counts])
+    return list(np.concatenate(picks, axis=1))
 
 
 def _slopes(features: Array, outcomes: Array) -> tuple[Array, Array]:

@@ -55,7 +55,7 @@ def check_convergence(schedule: Schedule, top: Node, earlier: float) -> None:
                 poor[label_of(name, np.unravel_index(j, shape))] = mixing(draws)
     if poor:
         esses, r_hats = zip(*poor.values(), strict=True)
-        agreement = f"largest R-hat {max(r_hats):.3f}, " if len(chains) > 1 else ""
+        agreement = f"largest R-hat {min(max(r_hats), 99):.4g}, " if len(chains) > 1 else ""
         warn(
             "unconverged",
             top.model.name,

@@ -8,6 +8,7 @@ from scipy import stats
 from melding.arrays import Array, Values, columns_of, evenly
 from melding.errors import listed, warn
 from melding.model.fitted import Table
+from melding.model.smoothing import edge_of
 
 from . import advice
 from .fitted import names_read
@@ -23,6 +24,7 @@ MOST_BEYOND = {
     "normal": 0.5,
     "fitted": 0.05,
 }  # The user who asks for a normal vouches for its tail.
+MOST_PAST = 0.01
 SIMULATED = 40_000
 
 
@@ -92,6 +94,12 @@ def fault_of(schedule: Schedule, node: Node, side: str) -> Fault | None:
         )
     if kind == "fitted":
         few = [{k: v[evenly(len(v), 2000)] for k, v in draws.items()} for draws in melded]
+        raw = (np.concatenate([columns_of(draws) for draws in part]) for part in (stored, few))
+        if (share := _share_past_constraints(*raw)) > MOST_PAST:
+            return Fault(
+                f"the draws of {what} obey a constraint, such as an order, that {share:.0%} of "
+                "the meld breaks."
+            )
         shifts = [fit.shift(fit.richer(), v) for fit, v in zip(fits[:4], few, strict=False)]
         if (shift := np.abs(np.mean(shifts, axis=0)).max()) > WORST_BIAS:
             return Fault(f"a richer fit to {what} would move the meld by {shift:.2f} sds.", True)
@@ -104,6 +112,16 @@ def _share_beyond(stored: Array, melded: Array) -> float:
         np.atleast_2d(np.cov(stored.T)), melded.mean(axis=0) - stored.mean(axis=0)
     )
     return float(np.mean(melded @ direction > np.max(stored @ direction)))
+
+
+def _share_past_constraints(stored: Array, melded: Array) -> float:
+    """A bound on a difference of neighbouring elements, or on the total, is not in the fit."""
+    past = np.zeros(len(melded), bool)
+    unit = np.eye(stored.shape[1])
+    for direction in [*np.diff(unit, axis=0), unit.sum(axis=0)] if len(unit) > 1 else ():
+        for way in (direction, -direction):
+            past |= melded @ way > edge_of(stored @ way)
+    return float(past.mean())
 
 
 def _gap(stored: Array, simulated: Array, melded: Array, effective: float) -> float:

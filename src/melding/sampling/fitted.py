@@ -113,7 +113,9 @@ def fitted_merge(
         declared = {
             k: s for part in node.children[key].walk() for k, s in part.model.supports.items()
         }
-        stage.values |= carry(side.name, side.values, melded, declared, rng)
+        carried, error = carry(side.name, side.values, melded, declared, rng)
+        stage.values |= carried
+        usage.further_error += error
     return stage
 
 

@@ -88,6 +88,8 @@ def _describe(schedule: Schedule, node: Node, side: str, inherited: float) -> di
     fitted = side in node.fitted
     spread = np.mean([usage.leverage for usage in usages] if fitted else 1 / cover.shares)
     error = 1 / found.draws if moved else spread / found.draws + inherited
+    # Chains that all had the same stored draws share this error, and otherwise it averages out.
+    further = np.mean([usage.further_error * usage.stored / stored for usage in usages])
     row: dict[str, Any] = {
         "submodel": node.model.name,
         "neighbour": neighbour.name,
@@ -96,7 +98,7 @@ def _describe(schedule: Schedule, node: Node, side: str, inherited: float) -> di
         "distinct": cover.distinct,
         "weight_ess": cover.weight_ess,
         "pareto_k": cover.pareto_k,
-        "effective": 1 / (error + np.mean([usage.further_error for usage in usages]) / len(usages)),
+        "effective": 1 / (error + further),
         "temperatures": max(schedule.stages[node, chain].temperatures for chain in chains),
         "moved": moved,
         "move": ", ".join(sorted({usage.move for usage in usages})),

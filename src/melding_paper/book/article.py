@@ -54,7 +54,7 @@ def for_pandoc(report: str, facts: dict[str, str], quick: bool) -> str:
         r"\{numref\}`([\w-]+)`": r"`#ref(<\1>)`{=typst}",
         r"\{eq\}`([\w-]+)`": r"(`#ref(<\1>, supplement: none)`{=typst})",
         r"\$\$ \(([\w-]+)\)": r"$$`<\1>`{=typst}",
-        r"(?<!!)\[([^\]]*)\]\((?!http)[^)]*\.(?:md|ipynb)[^)]*\)": r"\1",  # Links into the book.
+        r"(?<!!)\[([^\]]*)\]\((?!http)[^)]*\.(?:md|ipynb)[^)]*\)": r"\1",
     }
     for pattern, replacement in rules.items():
         text = re.sub(pattern, replacement, text)  # type: ignore[call-overload]

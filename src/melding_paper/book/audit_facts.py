@@ -1,10 +1,10 @@
-"""The numbers that prose quotes from the audit's three recorded studies."""
+"""The numbers that prose quotes from the audit's recorded studies."""
 
 import pandas as pd
 
 from melding import MeldingError
 from melding_paper import published
-from melding_paper.review.audit import doubt, prediction, recording
+from melding_paper.review.audit import bands, doubt, prediction, recording
 from melding_paper.review.audit import icu as switches
 from melding_paper.settings import Settings
 from melding_paper.studies import icu
@@ -64,6 +64,11 @@ def _prediction() -> dict[str, str]:
     return facts
 
 
+def _bands() -> dict[str, str]:
+    rows = bands.summarise(recording.read("bands")[0]).query("fit == 'poe' and day == 5")
+    return {f"band_coverage_{row.variant}": f"{row.coverage:.0%}" for row in rows.itertuples()}
+
+
 def _real_cohort(settings: Settings) -> str:
     if icu.load(settings).simulated:
         return "The prediction is untested, as this build has no real cohort."
@@ -80,5 +85,7 @@ def _real_cohort(settings: Settings) -> str:
 
 
 def audit_facts(settings: Settings) -> dict[str, str]:
-    facts = _switches() | _doubt() | _prediction() | {"real_cohort": _real_cohort(settings)}
+    facts = (
+        _switches() | _doubt() | _prediction() | _bands() | {"real_cohort": _real_cohort(settings)}
+    )
     return {name: text.replace("-0", "−0").replace("-1", "−1") for name, text in facts.items()}

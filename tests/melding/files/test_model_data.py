@@ -27,6 +27,7 @@ def program(tmp_path, data, **options):
     "text",
     [
         '{"N": 2, "y.obs": [1, 2], "m": [[1, 2, 3], [4, null, -0.06]]}',
+        '{"N": 2, "y.obs": [1, 2], "m": [[1, 2, 3], [4, "NA", -0.06]]}',
         '"N" <-\n2L\n`y.obs` <- 1:2  # Two\nm <- structure(c(1, 4, 2, NA, 3, -6e-2),'
         " .Dim = c(2L, 3L))",
         "N = 2; y.obs <- as.integer(c(1, 2))\nm <- structure(c(1,4,2,NA_real_,3,-.06), dim = 2:3)",

@@ -154,3 +154,18 @@ def test_an_easy_merge_stays_plain():
     for middle in (loose, near_half()):
         fit = meld(stored(rng().normal(size=8000)), middle, chains=2, draws=2000)
         assert list(fit.merge_summary().move) == ["plain"]
+
+
+@njit
+def tight(x, z):
+    return -50 * np.sum((z - x) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("support", "source"),
+    [(Real(20, lower=0), stats.gamma(2)), (Integer(20, lower=0, upper=1), stats.bernoulli(0.4))],
+)
+def test_states_that_follow_a_bounded_link_on_its_own_scale(support, source):
+    old = stored(source.rvs((8000, 20), random_state=1))
+    fit = meld(old, Submodel("new", {"x": support, "z": Real(20)}, tight), draws=2000)
+    assert list(fit.merge_summary().move) == ["shift"] and has_mean(fit, source.mean(), "z")

@@ -93,7 +93,6 @@ def test_heavy_tails_and_bounds_that_only_the_chain_declares(source, prior, supp
     ("prior_draws", "words"),
     [
         (rng().normal(size=(2000, 15)), "15 elements"),
-        (rng().normal(size=(2000, 5)) * np.exp(1.5 * rng(1).normal(size=(2000, 1))), "held-out"),
         (np.maximum(rng().normal(size=2000), 0), "held-out"),
     ],
 )
@@ -109,3 +108,10 @@ def test_an_estimate_too_noisy_for_the_meld():
     old = stored(rng(2).normal(1.5, 0.7, (4000, 2)), prior_marginal=prior)
     with warns("estimated-marginal"):
         meld(old, Submodel("new", {"x": Real(2)}, lambda x: 0.0), pool=LogPool(0, 1), chains=1)
+
+
+def test_a_funnel_whose_estimate_is_divided_out():
+    funnel = rng().normal(size=(2000, 5)) * np.exp(1.5 * rng(1).normal(size=(2000, 1)))
+    old = stored(rng(2).normal(0, 0.5, (4000, 5)), prior_marginal=EstimatedMarginal({"x": funnel}))
+    with warns("estimated-marginal"):
+        meld(old, Submodel("new", {"x": Real(5)}, lambda x: -x @ x), pool=LogPool(0, 1), chains=1)

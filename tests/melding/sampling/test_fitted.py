@@ -8,6 +8,7 @@ from numba import njit
 from scipy import stats
 from small import R, has_mean, meld, rng, stored, warns
 
+import melding
 from melding import Chain, Draws, Real, Submodel
 from melding_paper.studies.long_chain import gaussian
 
@@ -102,7 +103,7 @@ def test_what_cannot_be_carried_is_named():
     x = rng().normal(size=(8000, 12))
     old = Draws("old", {"x": x, "total": x.sum(axis=1), "squares": np.square(x).sum(axis=1)})
     new = Submodel("new", {"x": Real(12)}, narrow, data={"centre": np.zeros(12), "sd": 0.2})
-    with warns("carried", "Squares of 'old'"):
+    with warns("carried", "squares from 'old'"):
         fit = meld(old, new)
     np.testing.assert_allclose(fit.draws("total"), fit.draws("x").sum(axis=1), atol=1e-9)
 
@@ -148,3 +149,51 @@ def test_the_normal_approximation_at_any_length():
     assert set(fit.merge_summary().move) == {"normal"} and np.abs(problem.errors(fit)).max() < 0.12
     wrong = gaussian.GaussianChain(problem.parts, np.ones(7))
     assert np.abs(wrong.errors(fit)).max() > 0.12
+
+
+@pytest.mark.filterwarnings("ignore::melding.MeldingWarning")
+@pytest.mark.parametrize("sd", [0.5, 0.1])
+def test_a_carried_indicator_and_kink_follow_a_narrow_meld(sd):
+    x = rng().normal(0, 2, 16_000)
+    old = Draws("old", {"x": x, "over": 1 * (x > 3), "excess": np.maximum(x - 3, 0)})
+    fit = meld(old, Draws("other", {"x": rng(1).normal(3 + sd, sd, 16_000)}))
+    melded = fit.draws("x")
+    assert abs(fit.draws("over").mean() - np.mean(melded > 3)) < 0.05
+    assert abs(fit.draws("excess").mean() - np.maximum(melded - 3, 0).mean()) < 0.1 * sd
+
+
+@pytest.mark.filterwarnings("ignore::melding.MeldingWarning")
+def test_the_reported_error_of_a_carried_variable_counts_its_few_donors():
+    errors = []
+    for seed in range(12):
+        old = Draws(
+            "old", {"x": rng(seed).normal(size=2000), "noise": rng(seed + 50).normal(size=2000)}
+        )
+        other = Draws("other", {"x": rng(seed + 99).normal(1, 0.05, 2000)})
+        row = meld(old, other, draws=500, warmup=50, chains=2).summary("noise").iloc[0]
+        errors.append(row["mean"] / row.mcse_mean)
+    assert np.sqrt(np.mean(np.square(errors))) < 1.6
+
+
+def test_a_constraint_that_the_fit_blurs_is_noticed():
+    ordered = np.sort(rng().normal(0, 2, (16_000, 2)))
+    with warns("poor-fit"):
+        meld(stored(ordered), Draws("other", {"x": rng(1).normal([0.2, 0], 0.3, (16_000, 2))}))
+
+
+def test_large_counts_and_rounded_draws_are_smoothed_without_alarm():
+    k = np.arange(400)
+    fit = meld(stored(rng().poisson(150, 8000)), Draws("other", {"x": rng(1).poisson(160, 8000)}))
+    assert has_mean(
+        fit, np.average(k, weights=stats.poisson(150).pmf(k) * stats.poisson(160).pmf(k))
+    )
+    first, second = (rng(seed).normal(seed, 1, 8000).round(1) for seed in (0, 1))
+    assert has_mean(meld(stored(first), Draws("other", {"x": second})), 0.5)
+
+
+def test_shares_that_sum_to_one_are_refused_with_the_way_out():
+    first, second = (
+        Draws(name, {"p": rng(len(name)).dirichlet([3, 4, 5], 4000)}) for name in ("a", "bb")
+    )
+    with pytest.raises(melding.MeldingError, match=r"p\[2\] .* follows from the elements before"):
+        meld(first, second)

@@ -1,4 +1,4 @@
-"""The three simulation studies of the ICU analysis."""
+"""The simulation studies of the ICU analysis."""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +6,7 @@ import pytest
 
 from melding_paper.book.audit_facts import audit_facts
 from melding_paper.compendium import ROOT
-from melding_paper.review.audit import doubt, prediction, recording
+from melding_paper.review.audit import bands, doubt, prediction, recording
 from melding_paper.review.audit import icu as audit
 from melding_paper.settings import Settings
 
@@ -83,6 +83,10 @@ def test_the_recorded_cohorts_are_what_the_code_gives():
     both = doubt.one_cohort(0.3, 0, 1).merge(recording.read("doubt")[0], on=keys)
     errors = (both.upper_x - both.lower_x) / 3.92 * np.sqrt(1 / both.ess_x + 1 / both.ess_y)
     assert len(both) == 13 and ((both.mean_x - both.mean_y).abs() < 5 * errors).all()
+    both = bands.one_cohort(0, 1).merge(
+        recording.read("bands")[0], on=["cohort", "variant", "fit", "day"]
+    )
+    assert len(both) == 12 and np.allclose(both.mean_x, both.mean_y, atol=0.02)
     now, then = prediction.one_cohort(1, 1).iloc[0], recording.read("prediction")[0].iloc[1]
     assert now[["neutral", "corrected"]].tolist() == pytest.approx(
         then[["neutral", "corrected"]].tolist(), abs=0.05
@@ -102,6 +106,17 @@ def test_the_books_conclusions_follow_from_the_recorded_studies():
     assert rows.loc["corrected"].xs(0.3, level="alpha").coverage.max() < 0.5
     predicted = prediction.summarise(recording.read("prediction")[0])
     assert predicted.lower.min() > -0.2 and predicted.coverage.between(0.85, 0.95).all()
+
+
+def test_the_books_verdict_on_the_survival_bands_follows_from_the_recorded_study():
+    rows = (
+        bands.summarise(recording.read("bands")[0])
+        .set_index(["variant", "fit", "day"])
+        .sort_index()
+    )
+    late = rows.xs(10.0, level="day")
+    assert (late.bias > 4 * late.bias_mcse).drop(("neutral", "true")).all()
+    assert late.coverage["neutral", "poe"] < 0.85 < rows.coverage["neutral", "true"].min()
 
 
 def test_the_readme_quotes_the_recorded_studies():

@@ -94,7 +94,7 @@ def claims(settings: Settings, data: owls.OwlData) -> Iterator[Claim]:
     yield WORDS["log"].measure(gaps["meld_log"], noise)
     ratio = (summary.loc["count_only"].sd / joint.sd).min()
     yield WORDS["counts"].judge(ratio, ratio > 3)
-    yield WORDS["poe"].judge(str(gaps.idxmax()), gaps.idxmax() == "meld_poe")
+    yield WORDS["poe"].judge(f"largest gap: {gaps.idxmax()}", gaps.idxmax() == "meld_poe")
     yield WORDS["prior"].measure(gaps[["meld_poe", "meld_log", "meld_linear"]].max(), noise)
     yield WORDS["normal"].measure(gaps["meld_normal"], noise)
 
