@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -24,7 +24,7 @@ from .owls.programs import COUNTS, RECAPTURE, Builder
 from .owls.study import NORMAL_POOLS, POOLS
 
 # Chains share nothing, so the spread of their means is an honest standard error.
-CHAINS, STAYS = 8, 2
+CHAINS, DRAWS, STAYS = 8, 400, 2
 NAMES = {"jags": "JAGS", "nimble": "NIMBLE", "cmdstan": "CmdStan", "pystan": "PyStan"}
 Case = tuple[str, Sequence[str], tuple[Any, ...], tuple[Any, ...]]
 
@@ -97,9 +97,12 @@ def _estimates(
 
 
 def compare(
-    engine: str, settings: Settings, variant: str = "published", draws: int = 400
+    engine: str, settings: Settings, variant: str = "published", only: Collection[str] = ()
 ) -> pd.DataFrame:
-    """Posterior means under "jags", "nimble", "cmdstan" or "pystan", beside Python's."""
+    """Posterior means under "jags", "nimble", "cmdstan" or "pystan", beside Python's.
+
+    `only` names the submodels to compare. By default, all that the engine has a program for.
+    """
     data, version = owls.load(settings), status(engine).version
 
     def compute() -> pd.DataFrame:
@@ -108,7 +111,7 @@ def compare(
         options: dict[str, Any] = {
             "seed": settings.seed,
             "chains": CHAINS,
-            "draws": draws,
+            "draws": DRAWS,
             "warmup": 500,
             "workers": workers,
         }
@@ -118,9 +121,9 @@ def compare(
             else _stan_cases(engine, data, owls.VARIANTS[variant], settings)
         )
         tables = {}
-        for label, names, python, other in cases:
+        for label, names, python, other in (c for c in cases if not only or c[0] in only):
             ours = _estimates(
-                names, *python, **options | {"draws": 4 * draws, "seed": settings.seed + 1}
+                names, *python, **options | {"draws": 4 * DRAWS, "seed": settings.seed + 1}
             )
             theirs = _estimates(names, *other, **options)
             table = ours[["sd"]].assign(python=ours["mean"], other=theirs["mean"])
@@ -134,7 +137,7 @@ def compare(
     # These runs are short on purpose, and their errors are measured, not assumed.
     with warnings.catch_warnings(action="ignore", category=melding.MeldingWarning):
         return cache.cached(
-            f"engines-{engine}", (data.digest, variant, version, draws, settings.seed), compute
+            f"engines-{engine}", (data.digest, variant, version, only, settings.seed), compute
         )
 
 

@@ -104,7 +104,9 @@ def left_end(engine, folder):
 
 
 ENGINES = [
-    pytest.param(name, marks=pytest.mark.xdist_group(name))
+    pytest.param(
+        name, marks=[pytest.mark.xdist_group(name), *[pytest.mark.slow] * (name != "jags")]
+    )
     for name in ("jags", "nimble", "cmdstan", "pystan")
 ]
 
@@ -137,6 +139,7 @@ def test_the_seed_reaches_the_engine(engine, folder):
     assert not np.array_equal(first, other) and not np.array_equal(first[0], first[1])
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("pystan")
 def test_a_worker_that_ran_pystan_can_exit(folder):
     model, executor = left_end("pystan", folder), loky.ProcessPoolExecutor(1)
@@ -167,6 +170,7 @@ def test_stans_settings_and_units_reach_it(engine, folder):
         run(units=3)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("pystan")
 def test_pystan_runs_quietly_on_dask_workers(folder, capfd):
     model = left_end("pystan", folder)

@@ -1,13 +1,17 @@
 """The book builds with no network, and nothing in it points outside or at nothing."""
 
 import json
+import re
 import shutil
+import warnings
 from html.parser import HTMLParser
 from urllib.parse import unquote, urlparse
 
+import pdfplumber
 import pytest
+from browser import faults_in
 
-from melding_paper.book import build
+from melding_paper.book import article, build
 from melding_paper.compendium import ROOT
 from melding_paper.output import Output
 from melding_paper.settings import Settings
@@ -39,20 +43,28 @@ def test_notebooks_are_committed_without_outputs():
     assert cells and not any(cell.get("outputs") or cell.get("execution_count") for cell in cells)
 
 
-@pytest.fixture
-def no_engines(monkeypatch, tmp_path):
+SETTINGS = Settings(quick=True, workers=1)
+
+
+@pytest.fixture(scope="module")
+def html(tmp_path_factory):
     """Engines have tests of their own, and would take longer than all the rest of the book."""
-    monkeypatch.setenv("MELDING_ENGINES", "none")
-    assert engine_comparison.compare_installed(Settings()).empty
-
-
-@pytest.mark.slow
-@pytest.mark.xdist_group("book")
-def test_the_book_builds_whole_and_a_warning_fails_it(no_engines, tmp_path, monkeypatch):
-    settings, html = Settings(quick=True, workers=1), tmp_path / "out" / "html"
+    html = tmp_path_factory.mktemp("book") / "html"
     Output(html).write({"old-page.html": {}})
     (html / "mine.txt").write_text("mine")
-    assert build.build(tmp_path / "out", settings) == 0
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("MELDING_ENGINES", "none")
+        assert engine_comparison.compare_installed(SETTINGS).empty
+        assert build.build(html.parent, SETTINGS) == 0
+        yield html
+
+
+def with_the_book(test):
+    return pytest.mark.slow(pytest.mark.xdist_group("book")(test))
+
+
+@with_the_book
+def test_the_book_builds_whole(html):
     assert (html / "mine.txt").read_text() == "mine" and not (html / "old-page.html").exists()
     pages = {path: Page(path) for path in html.rglob("*.html") if "_static" not in path.parts}
     assert html / "index.html" in pages and sum(len(page.images) for page in pages.values()) > 20
@@ -73,7 +85,77 @@ def test_the_book_builds_whole_and_a_warning_fails_it(no_engines, tmp_path, monk
                 )
     assert "SIMULATED DATA" in pages[html / "analyses" / "06-icu-survival.html"].text
     assert "mathjax" in " ".join(pages[html / "paper" / "method.html"].resources)
+    for name in ("07-engines", "11-hoopoe"):
+        assert "RECORDED" in pages[html / "analyses" / f"{name}.html"].text
 
+
+@with_the_book
+def test_no_page_overflows_or_breaks_a_word_or_a_formula(html, tmp_path):
+    pages = [
+        path for path in html.glob("*/**/*.html") if not path.parts[len(html.parts)].startswith("_")
+    ]
+    assert len(pages) > 25 and faults_in(pages) == []
+    # The control: a page with one fault of each kind.
+    spoilt = html / "paper" / "spoilt.html"
+    faults = (
+        '<pre style="white-space:pre">' + "x " * 300 + '</pre><img src="none.png" alt="lost">'
+        '<p style="width:2em;overflow-wrap:anywhere">published</p>'
+        r'<span class="math">\(\frac{1\)</span><span class="math">\(\left( 1\)</span>'
+    )
+    spoilt.write_text(
+        (html / "paper" / "method.html").read_text().replace("</h1>", "</h1>" + faults)
+    )
+    found = " ".join(faults_in([spoilt]))
+    spoilt.unlink()
+    assert all(kind in found for kind in ("hidden part", "no image", "broken word", "formula"))
+
+
+@with_the_book
+def test_the_article_has_its_figures_and_references(html):
+    pytest.importorskip("typst")
+    with pdfplumber.open(article.write(html.parent, SETTINGS)) as pdf:
+        text = " ".join(page.extract_text() for page in pdf.pages)
+        assert sum(len(page.images) for page in pdf.pages) == 3
+    assert all(words in text for words in ("Figure 3", "807", "References", "SIMULATED"))
+    assert not re.search(r"[{}$@`]|\?\?", text)
+
+
+def results_of(name, edit=("", "")):
+    """Run a notebook's cells, with one piece of their text replaced, up to its whole run."""
+    cells = json.loads((ROOT / "analyses" / f"{name}.ipynb").read_text())["cells"]
+    texts, names = ["".join(c["source"]) for c in cells if c["cell_type"] == "code"], {}
+    assert edit[0] in "".join(texts)
+    with warnings.catch_warnings():  # A notebook changes how they are shown.
+        for text in texts:
+            if "run" not in names:
+                exec(text.replace(*edit), names)
+    return names
+
+
+@with_the_book
+@pytest.mark.parametrize(
+    ("name", "edit", "posterior", "parameter"),
+    [
+        ("03-owls", ("immigration_sd=2.0", "immigration_sd=0.2"), "meld_log", "alpha_6"),
+        ("06-icu-survival", ("alpha_scale=0.5", "alpha_scale=0.02"), "poe", "alpha"),
+    ],
+)
+def test_a_prior_that_a_reader_edits_changes_the_results(
+    html, name, edit, posterior, parameter, monkeypatch
+):
+    for key, value in (SETTINGS.environment() | {"LOKY_MAX_CPU_COUNT": "1"}).items():
+        monkeypatch.setenv(key, value)
+    usual, edited = (
+        [fit.draws(parameter) for fit in (names["fit"], names["run"][posterior])]
+        for names in (results_of(name), results_of(name, edit))
+    )
+    for before, after in zip(usual, edited, strict=True):  # The visible cell, and the figures' fit.
+        assert after.mean() - before.mean() > before.std() / 2
+    assert abs(edited[0].mean() - edited[1].mean()) < 0.2 * edited[0].std()
+
+
+@with_the_book
+def test_a_warning_fails_the_book_and_leaves_the_last_one(html, tmp_path, monkeypatch):
     before = (html / "index.html").stat().st_mtime_ns
     copy = tmp_path / "copy"
     shutil.copytree(
@@ -92,5 +174,5 @@ def test_the_book_builds_whole_and_a_warning_fails_it(no_engines, tmp_path, monk
         )
     )
     monkeypatch.setattr(build, "ROOT", copy)
-    assert build.build(tmp_path / "out", settings) == 1
+    assert build.build(html.parent, SETTINGS) == 1
     assert (html / "index.html").stat().st_mtime_ns == before

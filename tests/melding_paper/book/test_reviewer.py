@@ -58,7 +58,7 @@ def test_the_book_shows_the_published_variant_first(mimic, tmp_path, capsys, mon
 
     chapter = text("analyses/06-icu-survival")
     assert "Variant: published" in chapter and "SIMULATED" not in chapter
-    assert all(f"{name}</th>" in chapter for name in ("corrected", "neutral", "text"))
+    assert all(f"{name}</td>" in chapter for name in ("corrected", "neutral", "text"))
     assert "these 36 stays are not the paper" in text("analyses/10-claims")
     for page in ("paper/index", "paper/report", "analyses/09-audit"):
         assert "On this build’s 36 stays" in text(page) and "untested" not in text(page)
