@@ -17,11 +17,11 @@ from .offers import Route
 from .regression import offsets_for
 from .state import State
 
-TRIAL_SWEEPS, TRIAL_REPEATS = 30, 4
+TRIAL_SWEEPS, TRIAL_REPEATS, LONGER = 30, 4, 5
 EASY_LOSS = 1.2  # That of a plain merge which accepts about half of its offers.
 GAIN = 0.7  # A costlier route must cut the loss to this share.
 DRAGS = (4, 16, 64)
-FEWEST_SHIFTED, FEWEST_DRAGGED = 0.05, 0.15  # Below these chances, more steps are tried.
+FEWEST_SHIFTED, FEWEST_DRAGGED = 0.03, 0.15  # Below these chances, more steps are tried.
 HOPELESS = 0.02
 MOVES_A_SWEEP, MOST_REPEATS = 1.0, 16
 
@@ -57,7 +57,10 @@ def choose(state: State, points: Array, indices: Mapping[str, Array]) -> None:
                 best = shifted
         fewest = FEWEST_SHIFTED if best.route.offsets.size else FEWEST_DRAGGED
         if best.chance < fewest and _can_drag(state):
-            best = _dragged(state, key, best)
+            # Dragging is costly, so make sure that the chain was not just in an awkward place.
+            again = _try(state, key, best.route, LONGER * TRIAL_SWEEPS)
+            dragged = _dragged(state, key, again) if again.chance < fewest else again
+            best = dragged if dragged.route.steps > 1 or again.route.offsets.size else best
         if best is not plain[key]:
             most = max(1, MOST_REPEATS // best.route.steps)
             repeats = int(np.clip(MOVES_A_SWEEP / max(best.chance, 1e-9), 1, most))
@@ -78,12 +81,13 @@ def _dragged(state: State, key: str, undragged: Trial) -> Trial:
             best = trial
         elif steps > DRAGS[0]:  # A few steps may be too few to show a gain.
             break
-        if best.chance > FEWEST_DRAGGED:
+        # The longest drag is only for when nothing else moves at all.
+        if best.chance > FEWEST_DRAGGED or (steps == DRAGS[-2] and undragged.chance > HOPELESS / 4):
             break
-    return best if best.chance > HOPELESS else undragged
+    return best if best.chance > max(HOPELESS, 3 * undragged.chance) else undragged
 
 
-def _try(state: State, key: str, route: Route) -> Trial:
+def _try(state: State, key: str, route: Route, sweeps: int = TRIAL_SWEEPS) -> Trial:
     """A trial's moves are valid too, so the chain goes on from where it ends."""
     side, kernel = state.sides[key], state.kernel
     elements = np.arange(side.slots.shape[1])
@@ -93,7 +97,7 @@ def _try(state: State, key: str, route: Route) -> Trial:
     repeats = TRIAL_REPEATS if route.steps == 1 else 1
     route = route._replace(phases=phases, tally=np.zeros(3), repeats=repeats)
     _set(state, key, route, {key: side.current[None]})
-    state.run(TRIAL_SWEEPS, 1)
+    state.run(sweeps, 1)
     state.sides[key], state.kernel = side, kernel
     return Trial(route, *route.tally[1:] / max(1, route.tally[0]))
 
