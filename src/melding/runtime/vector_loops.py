@@ -26,6 +26,13 @@ def gather_into(out: Array, source: Array, slots: Array) -> None:
 
 
 @njit(cache=True)
+def gather(source: Array, slots: Array) -> Array:
+    out = np.empty(len(slots))
+    gather_into(out, source, slots)
+    return out
+
+
+@njit(cache=True)
 def dot(first: Array, second: Array) -> float:
     total = 0.0
     for i in range(len(first)):

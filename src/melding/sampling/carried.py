@@ -7,7 +7,7 @@ difference remains (Beaumont, Zhang & Balding, Genetics 162, 2002).
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.spatial.distance import cdist
+from scipy.spatial import KDTree
 
 from melding.arrays import Array, Values, columns_of, count_of, evenly
 from melding.errors import listed, warn
@@ -110,15 +110,15 @@ def _whitener(columns: Array) -> Array:
 
 def _near(old: Array, new: Array, rng: np.random.Generator) -> list[Array]:
     """For each share in NEAR, and each new point, one of the old ones near it, picked at random."""
-    counts, picks = [max(2, round(share * len(old))) for share in NEAR], []
-    for part in np.array_split(new, 1 + len(new) // 500):
-        distances = cdist(part, old, "sqeuclidean")
-        distances += 1e-12 * rng.random(distances.shape)  # Discrete links have ties.
-        nearest = np.argpartition(distances, counts[0] - 1)[:, : counts[0]]
-        order = np.take_along_axis(distances, nearest, axis=1).argsort(axis=1)
-        rows = np.arange(len(part))
-        picks.append([nearest[rows, order[rows, rng.integers(n, size=len(part))]] for n in counts])
-    return list(np.concatenate(picks, axis=1))
+    rows, picks = np.arange(len(new)), []
+    for share in NEAR[:2]:  # One of the three nearest in a random few is quicker to find.
+        tried = rng.integers(len(old), size=(len(new), round(3 / share)))
+        distances = sum((old[tried, i] - new[:, [i]]) ** 2 for i in range(old.shape[1]))
+        picks.append(tried[rows, np.argsort(distances)[rows, rng.integers(3, size=len(new))]])
+    counts = [max(2, round(share * len(old))) for share in NEAR[2:]]
+    old, new = (points + 1e-6 * rng.random(points.shape) for points in (old, new))  # Against ties.
+    nearest = KDTree(old).query(new, counts[0])[1]
+    return picks + [nearest[rows, rng.integers(count, size=len(new))] for count in counts]
 
 
 def _slopes(features: Array, outcomes: Array) -> tuple[Array, Array]:

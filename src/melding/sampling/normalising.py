@@ -96,7 +96,7 @@ def _log_mass(terms: Sequence[Term], supports: Supports) -> tuple[float, float]:
     """The log of the integral and its standard error, by importance sampling."""
     layout, rng = Layout(supports), np.random.default_rng(0)
     try:
-        with collecting():
+        with collecting(), np.errstate(over="ignore"):
             pilot = draw_by_mcmc(terms, supports, PILOT, rng)
     except MeldingError:  # It has no finite integral, or none that can be found.
         return np.inf, 0.0

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, redirect_stderr
 from dataclasses import replace
@@ -27,6 +27,7 @@ from melding.toolkit import fingerprint, run_tasks, source_hash
 from melding_paper import cache, downloads
 from melding_paper.compendium import ROOT
 from melding_paper.output import PRIVATE_NOTE, Output, files_in
+from melding_paper.review import claims
 from melding_paper.review.audit import icu as icu_audit
 from melding_paper.review.audit import owls as owl_audit
 from melding_paper.settings import Settings
@@ -38,12 +39,11 @@ from .display import IN_BOOK
 from .facts import facts, figures
 
 SOURCES = ("_config.yml", "_toc.yml", "analyses", "paper", "docs", "data-raw/README.md")
-STUDIES: dict[str, Callable[[Settings], object]] = {
-    "the owl study": owls.run,
-    "the ICU study": shown.runs,
-    "long chains": long_chain.run,
-    "the audit's live cohorts": partial(icu_audit.run, cohorts=1),
-    "the owl variants": owl_audit.fits,
+# Studies in one group share compiled code, so a quick build gives each group to one worker.
+STUDIES: dict[str, tuple[Callable[[Settings], object], ...]] = {
+    "the owl study": (owls.run, owl_audit.fits),
+    "long chains": (long_chain.run, claims.method_claims),
+    "the ICU study": (shown.runs, icu_audit.live),
 }
 PATIENT_WARNING = (
     "This book was built from a real copy of MIMIC-III and shows individual patients. "
@@ -78,16 +78,18 @@ def _analyse(settings: Settings) -> None:
     else:
         for name, study in STUDIES.items():
             print(f"Running {name}.", flush=True)
-            study(settings)
+            for part in study:
+                part(settings)
     print("Running the installed engines.", flush=True)
     engine_comparison.compare_installed(settings)
     if not hoopoe.obstacle(settings):
         hoopoe.run(settings)
 
 
-def _alone(study: Callable[[Settings], object], settings: Settings) -> None:
+def _alone(parts: Sequence[Callable[[Settings], object]], settings: Settings) -> None:
     with redirect_stderr(io.StringIO()):  # Several progress bars would overwrite one another.
-        study(settings)
+        for part in parts:
+            part(settings)
 
 
 def cached_facts(settings: Settings) -> dict[str, str]:

@@ -46,7 +46,7 @@ def test_the_recorded_runs_say_what_the_book_says():
     assert table.z.abs().max() < limit(engine_comparison.CHAINS, len(table))
     python, mixed = (records.read(name).summary() for name in ("owls", "papers-engines"))
     assert published.compare(published.table("owls"), python).within.sum() == 168
-    both = mixed.join(python, how="inner", rsuffix="_python")
+    both = mixed.join(python.add_suffix("_python"), how="inner")
     errors = np.hypot(both.mcse_mean, both.mcse_mean_python)
     assert len(both) > 100 and np.all((both["mean"] - both.mean_python).abs() < 4.5 * errors)
     record = records.read("hoopoe")

@@ -20,6 +20,7 @@ from numba.extending import register_jitable
 
 from melding.runtime.fingerprint import fingerprint, importable
 from melding.runtime.storage import cache_home, write_text
+from melding.runtime.vector_loops import gather
 
 from .intrinsics import borrowed, pointer
 from .notes import note
@@ -59,6 +60,7 @@ def _namespace(functions: tuple[Any, ...]) -> dict[str, Any]:
         "pointer": pointer,
         "carray": numba.carray,
         "note": note,
+        "gather": gather,
         "inlined": register_jitable(forceinline=True),
     } | {f"f{i}": function for i, function in enumerate(functions)}
 

@@ -147,9 +147,8 @@ class _Writer:
         if isinstance(argument, Constant):
             return self.constant(argument.value)
         if isinstance(argument, Packed):
-            slots = [self.layout.slots[name] for name in argument.names]
-            parts = "".join(self.view("x", part.start, (len(part),)) + ", " for part in slots)
-            return f"np.concatenate(({parts}))"
+            slots = [slot for name in argument.names for slot in self.layout.slots[name]]
+            return f"gather(x, {self.constant(np.array(slots, np.int64))})"
         support = self.layout.supports[argument]
         view = self.view("x", self.layout.slots[argument].start, support.shape)
         if isinstance(support, Integer) and not support.shape:

@@ -5,7 +5,7 @@ Every setting is fitted to the same cohorts with the same seeds, so differences 
 
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
@@ -55,10 +55,10 @@ def _fits_of(setting: str) -> tuple[str, ...]:
     return "poe", "fixed_both"
 
 
-def one_cohort(alpha: float, number: int, seed: int) -> pd.DataFrame:
-    """The posterior of alpha under every setting, for one simulated cohort."""
+def one_cohort(alpha: float, number: int, seed: int, only: Collection[str] = ()) -> pd.DataFrame:
+    """The posterior of alpha under every setting, or `only` some, for one simulated cohort."""
     seed = recording.seed_for(seed, ALPHAS.index(alpha), number)
-    tried = settings_tried()
+    tried = {name: v for name, v in settings_tried().items() if not only or name in only}
     with tempfile.TemporaryDirectory() as folder:
         simulate.simulate(STAYS, alpha, seed).write(Path(folder))
         cohorts = extract_each(folder, list(tried.values()))
@@ -93,6 +93,12 @@ def one_cohort(alpha: float, number: int, seed: int) -> pd.DataFrame:
 
 def run(settings: Settings, cohorts: int = COHORTS) -> pd.DataFrame:
     cases = [(alpha, number, settings.seed) for number in range(cohorts) for alpha in ALPHAS]
+    return recording.run_cases(NAME, one_cohort, cases, settings)
+
+
+def live(settings: Settings) -> pd.DataFrame:
+    """The first cohorts again, under the two variants that matter most."""
+    cases = [(alpha, 0, settings.seed, ("corrected", "published")) for alpha in ALPHAS]
     return recording.run_cases(NAME, one_cohort, cases, settings)
 
 

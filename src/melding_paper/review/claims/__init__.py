@@ -3,6 +3,7 @@
 There is one file of claims for each study. It imports only the studies and the shared files.
 """
 
+from melding_paper import cache
 from melding_paper.settings import Settings
 from melding_paper.studies import icu as icu_study
 from melding_paper.studies import owls as owl_study
@@ -13,12 +14,16 @@ from .claim import STATUSES, Claim, Ledger
 __all__ = ["STATUSES", "Claim", "Ledger", "ledger"]
 
 
+def method_claims(settings: Settings) -> list[Claim]:
+    return cache.cached("method-claims", settings.seed, lambda: list(method.claims(settings)))
+
+
 def ledger(settings: Settings | None = None) -> Ledger:
     settings = settings or Settings()
     data = owl_study.load(settings)
     cohort = icu_study.load(settings, icu_study.VARIANTS["published"]) if settings.mimic else None
     sections = {
-        "Method": method.claims(settings),
+        "Method": method_claims(settings),
         "Owls": owls.claims(settings, data),
         "ICU": icu.claims(settings, cohort),
     }

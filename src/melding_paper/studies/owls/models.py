@@ -32,7 +32,7 @@ def survival_prior(alpha_0: float, alpha_2: float, survival_sd: float, log_peak:
 
 @njit
 def fecundity_prior(rho: float, most_chicks: float) -> float:
-    return -np.log(most_chicks)
+    return -np.log(most_chicks) if 0 <= rho <= most_chicks else -np.inf
 
 
 @njit
