@@ -24,7 +24,8 @@ function fitTable(table) {
 }
 
 function shrink(element, width, available) {
-  element.style.fontSize = "";
+  element.dataset.size ??= element.style.fontSize; // MathJax sets a size of its own.
+  element.style.fontSize = element.dataset.size;
   const share = available() / width();
   if (share < 1) element.style.fontSize = `${0.96 * share * parseFloat(getComputedStyle(element).fontSize)}px`;
 }

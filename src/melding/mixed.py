@@ -114,7 +114,7 @@ class NormalWithAtom:
 
     @property
     def packed(self) -> Array:
-        """For each component: lower bounds, upper bounds, mean, constant, whitening matrix."""
+        """The bounds, mean, constant and whitening matrix of each component in turn."""
         size = self.support.size
         packed = np.zeros((2, 4 + size, size))
         packed[:, :2] = self.support.limits

@@ -23,6 +23,7 @@ GAIN = 0.7  # A costlier route must cut the loss to this share.
 DRAGS = (4, 16, 64)
 FEWEST_SHIFTED, FEWEST_DRAGGED = 0.03, 0.15  # Below these chances, more steps are tried.
 HOPELESS = 0.02
+FEWEST_TAKEN = 2.5  # Offers that a long trial must expect to be accepted.
 MOVES_A_SWEEP, MOST_REPEATS = 1.0, 16
 
 
@@ -61,6 +62,10 @@ def choose(state: State, points: Array, indices: Mapping[str, Array]) -> None:
             again = _try(state, key, best.route, LONGER * TRIAL_SWEEPS)
             dragged = _dragged(state, key, again) if again.chance < fewest else again
             best = dragged if dragged.route.steps > 1 or again.route.offsets.size else best
+        if best is not plain[key] and best.chance < FEWEST_DRAGGED:
+            # The best of several short trials may owe its place to one lucky offer.
+            best = _try(state, key, best.route, LONGER * TRIAL_SWEEPS)
+            best = best if best.route.tally[1] > FEWEST_TAKEN else plain[key]
         if best is not plain[key]:
             most = max(1, MOST_REPEATS // best.route.steps)
             repeats = int(np.clip(MOVES_A_SWEEP / max(best.chance, 1e-9), 1, most))

@@ -24,6 +24,7 @@ from .unseen_tail import look_past
 SCOUTS, SETTLING, WAY_HOME = 3, 25, 200  # The last two are in sweeps.
 COMPARED = 300  # Draws that mark where a chain has been, or where stored draws lie.
 FEWEST = 0.01  # The share of stored draws that are worth a scout.
+FEWEST_SEEN = 10  # Stored draws that a chain must have used, to have a home.
 NEGLIGIBLE = 8.0  # A fall in the log density, beyond one for each own parameter.
 MOST_VALUES = 30  # A discrete link with so few has them all tried.
 MOST_COMBINATIONS = 256
@@ -71,7 +72,8 @@ def _visit_far_draws(state: State, key: str, points: Array, indices: Mapping[str
         near = distance(draws[tried]) <= reach + 0.5
         far = tried[~near & (log_weights[tried] > -np.inf)]
         # With hardly any near, the merge is depleted, and no scout would find the way home.
-        if min(len(far), near.sum()) < FEWEST * COMPARED:
+        # So it is if the chain has hardly moved.
+        if min(len(far), near.sum()) < FEWEST * COMPARED or len(set(visits[:, unit])) < FEWEST_SEEN:
             continue
         state.return_to(points, indices, -1)
         home = state.place() + state.target(state.x) + log_weights[side.current[unit]]
@@ -99,9 +101,10 @@ def _warn_of_mode(state: State, key: str, start: int, share: float) -> None:
         "missed-mode",
         f"{state.name} {stored.name}",
         f"the merge at '{state.name}' may have missed a mode. {share:.0%} of the stored draws of "
-        f"{listed(stored.values)} from '{stored.name}' lie far from a chain's. Started at one "
-        "of them, it stayed there with a similar density. Write the other parameters of "
-        f"'{state.name}' so that they depend less on the link, such as by their distance from it.",
+        f"{listed(stored.values)} from '{stored.name}' lie far from all that a chain used. A "
+        "trial chain that was started at one of them stayed there, at a similar density. Write the "
+        f"other parameters of '{state.name}' so that they depend less on the link, such as by "
+        "their distance from it.",
     )
 
 

@@ -11,6 +11,7 @@ from .state import State
 
 PROBED_STATES, PROBED_DRAWS = 4, 500
 PARTS = 4
+FEWEST_VISITED = 30  # With fewer, the visits have no tail to measure.
 
 
 def implied_weights(state: State, points: Array, indices: Mapping[str, Array]) -> dict[str, Array]:
@@ -19,7 +20,7 @@ def implied_weights(state: State, points: Array, indices: Mapping[str, Array]) -
     for row in np.linspace(len(points) - 1, 0, PROBED_STATES).astype(int):
         state.return_to(points, indices, row)
         for key, side in state.sides.items():
-            if side.route.steps:
+            if side.route.steps and len(np.unique(indices[key])) >= FEWEST_VISITED:
                 weights[key] = [_from_visits(indices[key][:, 0], side.draws.shape[1])[None]]
             elif (stored := side.draws.shape[1]) > 1:  # Given all else, at a few states.
                 count = min(stored, PROBED_DRAWS, max(100, len(points) // 8))

@@ -38,7 +38,8 @@ class Submodel(Model):
             dict from independent links to scipy distributions or functions; a `Normal`; or an
             `EstimatedMarginal`. A linear pool needs them normalised.
         derived: Functions of the parameters, by name. They may be links.
-        gradient: The gradient of `log_density` as one flat array. It turns on HMC.
+        gradient: The gradient of `log_density` as one flat array. It turns on HMC, in three
+            dimensions or more.
         gradient_of: The parameters that the gradient covers, in order. By default, all.
         initial: Starting values, for when random ones have zero density.
         sampler: A function `(rng, draws, warmup, ...)` that returns a dict of draws from the

@@ -1,10 +1,8 @@
 """What a user can do about a warning. That depends on what kind of submodel it concerns."""
 
+from collections.abc import Collection
+
 from .plan import Node
-
-
-def _only_draws(node: Node) -> list[str]:
-    return [p.model.name for p in node.walk() if p.model.engine == "draws" and not p.model.fixed]
 
 
 def for_poor_cover(node: Node, side: str, method: str) -> str:
@@ -20,14 +18,16 @@ def for_poor_cover(node: Node, side: str, method: str) -> str:
     return "Raise `draws`, and see with melding.plots.links whether the submodels conflict."
 
 
-def for_few_draws(node: Node) -> str:
-    """For a stage whose draws are worth too little."""
+def for_few_draws(node: Node, suspects: Collection[Node] = ()) -> str:
+    """For a stage whose draws are worth too little. `suspects` supplied the variables at fault."""
     if node.model.engine == "draws":
         return f"Run the sampler that made '{node.model.name}' for longer, and give all its draws."
-    if stored := _only_draws(node):
+    stored = [p for p in node.walk() if p.model.engine == "draws" and not p.model.fixed]
+    if stored := [p for p in stored if p in suspects] or stored:
+        names = " or ".join(sorted(f"'{p.model.name}'" for p in stored))
         return (
             "Raise `draws`, `warmup` or `thin`, and read fit.merge_summary(). If its `effective` "
-            f"stays low, '{stored[0]}' needs more or better draws."
+            f"stays low, {names} needs more or better draws."
         )
     return (
         "Raise `draws`, `warmup` or `thin`"

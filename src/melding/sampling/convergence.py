@@ -44,7 +44,7 @@ def check_convergence(schedule: Schedule, top: Node, earlier: float) -> None:
         alone = [np.nansum([mixing(chain[None])[0] for chain in view]) for view in views]
         return r_hat > _r_hat_limit(len(chains), max(min(*alone, earlier), fewest), elements)
 
-    poor = {}
+    poor, sources = {}, set()
     for name, shape in shapes.items():
         # Thinning adds noise, so an element that looks poor is checked again in full.
         thinned = gather(name, stride)
@@ -53,6 +53,7 @@ def check_convergence(schedule: Schedule, top: Node, earlier: float) -> None:
         for j in suspects:
             if is_poor(draws := whole[..., j].astype(float)):
                 poor[label_of(name, np.unravel_index(j, shape))] = mixing(draws)
+                sources |= {p for p in top.walk() if name in schedule.stages[p, 0].values}
     if poor:
         esses, r_hats = zip(*poor.values(), strict=True)
         agreement = f"largest R-hat {min(max(r_hats), 99):.4g}, " if len(chains) > 1 else ""
@@ -60,7 +61,7 @@ def check_convergence(schedule: Schedule, top: Node, earlier: float) -> None:
             "unconverged",
             top.model.name,
             f"the chains have not converged for {listed(poor, 5)} ({agreement}smallest bulk ESS "
-            f"{min(esses):.0f}). {advice.for_few_draws(top)}",
+            f"{min(esses):.0f}). {advice.for_few_draws(top, sources)}",
         )
 
 

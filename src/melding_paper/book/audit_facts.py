@@ -45,6 +45,8 @@ def _doubt() -> dict[str, str]:
         case = f"{row.scenario.split()[0]}_{row.variant}_{row.fit}_{ALPHAS[row.alpha]}"
         facts |= _measures(row, case, bias=2, rmse=3)
     melded = summary.query("variant == 'neutral' and fit == 'poe'")
+    errors = summary.query("variant == 'neutral'").pivot_table("rmse", ["scenario", "alpha"], "fit")
+    facts["melded_wins"] = f"{(errors.poe < errors.fixed_both).sum()} of the {len(errors)}"
     for name, rows in (("melded", melded), ("neutral", melded[melded.scenario == "clear"])):
         facts[f"{name}_coverages"] = f"{rows.coverage.min():.1%} to {rows.coverage.max():.1%}"
     return facts | {"melded_worst_bias": f"{melded.bias.abs().max():.2f}"}
@@ -57,7 +59,7 @@ def _prediction() -> dict[str, str]:
     }
     for prefix, using in (("", None), ("rough_", ["melded_alpha", "plugged_alpha"])):
         for row in prediction.summarise(results, using).itertuples():
-            interval = f"95% interval {row.lower:+.2f} to {row.upper:+.2f}"
+            interval = f"95% prediction interval {row.lower:+.2f} to {row.upper:+.2f}"
             facts[f"{prefix}predicted_{row.variant}"] = f"{row.prediction:+.2f} ({interval})"
             facts[f"{prefix}held_coverage_{row.variant}"] = f"{row.coverage:.0%}"
             facts[f"{prefix}stranger"] = f"{row.stranger:.0%}"
@@ -65,8 +67,8 @@ def _prediction() -> dict[str, str]:
 
 
 def _bands() -> dict[str, str]:
-    rows = bands.summarise(recording.read("bands")[0]).query("fit == 'poe' and day == 5")
-    return {f"band_coverage_{row.variant}": f"{row.coverage:.0%}" for row in rows.itertuples()}
+    rows = bands.summarise(recording.read("bands")[0]).query("fit == 'poe'")
+    return {f"band_{r.variant}_day_{r.day:g}": f"{r.coverage:.1%}" for r in rows.itertuples()}
 
 
 def _real_cohort(settings: Settings) -> str:

@@ -20,10 +20,17 @@ HEADINGS = {
     "acceptance": "Share accepted",
     "stored": "Stored draws",
     "distinct": "Distinct values used",
-    "weight_ess": "Worth, once weighted",
-    "effective": "Worth, as independent draws",
+    "weight_ess": "ESS of the weights",
+    "effective": "Effective draws",
     "pareto_k": "Pareto k",
     "posterior": "Fit",
+}
+_COVARIATES = {
+    "bun": "urea nitrogen",
+    "wbc": "white cells",
+    "ptt": "partial thromboplastin time",
+    "pt": "prothrombin time",
+    "inr": "INR",
 }
 _GREEK = {"alpha": "α", "theta": "θ", "gamma": "γ", "rho": "ρ"}
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
@@ -48,3 +55,7 @@ def plain(text: str) -> str:
     return re.sub(
         r"\b(alpha|theta)_(\d+)\b", lambda m: _GREEK[m[1]] + m[2].translate(_SUBSCRIPTS), text
     )
+
+
+def covariate(name: str) -> str:
+    return _COVARIATES.get(name, name.replace("_", " "))

@@ -1,4 +1,4 @@
-"""The hoopoe population model of Schaub & Kéry (2022, section 9.2), as a chain with 62 links."""
+"""The hoopoe population model of Schaub & Kéry (2022, section 9.2), with 62 shared rates."""
 
 import re
 from collections.abc import Collection

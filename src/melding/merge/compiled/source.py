@@ -61,14 +61,14 @@ def flatten(
             *_indented([*lines, f"total += {exponent} * value if value < np.inf else np.nan"]),
         ]
 
-    body = writer.derive(derived)
-    for term in whole:
-        if term.density.per_unit:
-            units = layout.supports[term.density.variables[0]].shape[0]
-            body += [f"for each in range({writer.integer(units)}):", *_indented(add(term, "each"))]
-        else:
-            body += add(term, "unit")
-    unit_body = [line for term in by_unit for line in add(term, "unit")]
+    def add_whole(term: Term) -> list[str]:
+        if not term.density.per_unit:
+            return add(term, "unit")
+        units = layout.supports[term.density.variables[0]].shape[0]
+        return [f"for each in range({writer.integer(units)}):", *_indented(add(term, "each"))]
+
+    body = writer.derive(derived) + writer.in_loops(add_whole, whole)
+    unit_body = writer.in_loops(lambda term: add(term, "unit"), by_unit)
     lines = ["total = 0.0", "if unit < 0:", *_indented(body), "else:", *_indented(unit_body)]
     return writer.finish(lines, "total < np.inf", "-np.inf", types.float64)
 
@@ -113,10 +113,33 @@ class _Writer:
         self.reals = [0.0] * room_for_notes(layout.size)
         self.ints: list[int] = []
         self.objects: list[Any] = []
+        self.row: list[int] | None = None  # The integers of the term that is being written.
+
+    def in_loops(self, write: Callable[[Term], list[str]], terms: Sequence[Term]) -> list[str]:
+        """Terms that differ only in their numbers share one loop, and so one compilation."""
+        groups: dict[tuple[str, ...], list[list[int]]] = {}
+        for term in terms:
+            row: list[int] = []
+            self.row = row
+            groups.setdefault(tuple(write(term)), []).append(row)
+        self.row, lines = None, []
+        for shared, rows in groups.items():
+            if len(rows[0]):
+                start = len(self.ints)
+                self.ints += [value for row in rows for value in row]
+                end = len(self.ints)
+                lines += [
+                    f"for at in range({self.integer(start)}, {self.integer(end)}, {len(rows[0])}):"
+                ]
+            lines += _indented(list(shared)) if len(rows[0]) else shared
+        return lines
 
     def integer(self, value: int) -> str:
         if not self.compiled:
             return str(value)
+        if self.row is not None:
+            self.row.append(value)
+            return f"ints[at + {len(self.row) - 1}]"
         self.ints.append(value)
         return f"ints[{len(self.ints) - 1}]"
 
@@ -157,14 +180,16 @@ class _Writer:
         return f"{view}.astype(np.int64)" if isinstance(support, Integer) and not per_unit else view
 
     def call(self, density: Density, unit: str) -> str:
-        self.functions.append(density.function)
+        if not any(density.function is known for known in self.functions):
+            self.functions.append(density.function)
+        number = next(i for i, known in enumerate(self.functions) if known is density.function)
         filled = {
             key: self.argument(value, unit, density.per_unit)
             for key, value in density.arguments.items()
         }
         # Keywords are argument names or checked identifiers, never free text.
         passed = ", ".join(f"{key}={value}" for key, value in filled.items())
-        return f"f{len(self.functions) - 1}({passed})"
+        return f"f{number}({passed})"
 
     def derive(self, derived: Mapping[str, Density]) -> list[str]:
         lines = []

@@ -98,7 +98,7 @@ class Ledger:
 
     def tally(self) -> str:
         counts = ", ".join(f"{self.count(status)} {status}" for status in STATUSES)
-        return f"{len(self.claims)} claims: {counts}."
+        return f"{len(self.claims)} claims: {counts.replace('differs', 'different')}."
 
     def table(self, section: str | None = None, *, notes: bool = False) -> pd.DataFrame:
         return _table(self.sections[section] if section else self.claims, notes)

@@ -58,7 +58,8 @@ CLAIMS = {
         "0.8 to 1.2",
     ),
     "overlap": Claim(
-        "The two 95% survival bands overlap only early (times from day 5 at which they do).",
+        "The two 95% survival bands overlap only early (the number "
+        "of times from day 5 on, of those that we compare, at which they overlap).",
         RESULTS,
         "only at small times",
         0.0,

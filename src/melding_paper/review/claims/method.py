@@ -90,7 +90,7 @@ def _pools() -> Iterator[Claim]:
     )
     found = float(ours.mean["phi_23"])
     yield claim.measure(found - printed).unless(
-        abs(found - mended) < 1e-9, "A misprint: the second mu_21 should be mu_22."
+        abs(found - mended) < 1e-9, "A misprint: the middle submodel's first mean stands for both."
     )
 
 
@@ -179,7 +179,8 @@ def _drawn_priors() -> Iterator[Claim]:
     at_risk = dict(zip(days[1:], integrate.cumulative_trapezoid(alive, days), strict=True))
     centre = float(moments["mean"]["theta_0"])
     words = (
-        "The intercept's prior is centred on the log of the crude event rate (that of Figure 10)."
+        "The intercept's prior is centred on the log of the crude event rate (published: the "
+        "centre as drawn; ours: the log of the rate that the paper's Figure 10 implies)."
     )
     claim = Claim(words, f"Section 5.3; {FULL_FIGURE_8}", centre, 1.0)
     rate = (1 - alive[days == 10].item()) / at_risk[10]

@@ -57,16 +57,16 @@ WORDS = {
         0.2,
     ),
     "text": Claim(
-        "The printed equations give the figure's joint model (values within tolerance).",
+        "The printed equations give the figure's joint model.",
         MODEL,
-        "one model",
-        "all 24",
+        "24 interval ends",
+        "0.1 to 0.35 sd each",
     ),
     "finke": Claim(
-        "The figure shows Finke et al.'s model (values within tolerance).",
+        "The figure shows Finke et al.'s model.",
         MODEL,
-        "one model",
-        "all 24",
+        "24 interval ends",
+        "0.1 to 0.35 sd each",
     ),
 }
 EXPLANATIONS = {
@@ -104,4 +104,5 @@ def claims(settings: Settings, data: owls.OwlData) -> Iterator[Claim]:
     for key, variant in (("text", "text"), ("finke", "corrected")):
         other = owls.run(settings, variant, only=["meld_log"], data=data).summary()
         within = published.compare(joint_values, other).within
-        yield WORDS[key].judge(float(within.sum()), within.all()).unless(near, EXPLANATIONS[key])
+        ours = f"{within.sum()} of {len(within)} within tolerance"
+        yield WORDS[key].judge(ours, within.all()).unless(near, EXPLANATIONS[key])

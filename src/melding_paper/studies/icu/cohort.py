@@ -21,7 +21,7 @@ ID = "icustay_id"
 MOST_BYTES, MOST_STAYS, MOST_COVARIATES, MOST_VALUES = 128 * 2**20, 5000, 200, 10_000
 FEWEST_PF, FEWEST_FLUIDS = 4, 5
 SIMULATED_NOTE = (
-    "SIMULATED DATA: this cohort comes from our simulator. Its results describe no real patient."
+    "SIMULATED DATA: the ICU cohort comes from our simulator. Its results describe no real patient."
 )
 
 

@@ -57,12 +57,12 @@ def schematics() -> Figure:
     left.plot(days, curve, color=style.BLUE)
     left.axhline(spline.THRESHOLD, color=style.GREY, linestyle="--", linewidth=1)
     left.plot([event, event], [180, spline.THRESHOLD], ":o", color=style.RED, markevery=[1])
-    left.text(2.6, 440, r"$\beta_0 + B(t)^\top\zeta$", color=style.BLUE)
+    left.text(2.6, 440, "The curve $f(t)$", color=style.BLUE)
     left.text(0, 278, "Failure", color=style.GREY)
     left.set(title="P/F submodel (sketch)", ylabel="P/F ratio (mmHg)", xlabel=DAYS, ylim=(180, 490))
     left.set_xticks([0, event, 10], ["0", "Event time $T$", "$C$"])
     right.plot([0, 4, 10], [3, 21, 29], color=style.BLUE)
-    right.plot([0, 4, 4], [21, 21, 0], ":o", color=style.RED, markevery=[1])
+    right.plot([4, 4], [0, 21], ":o", color=style.RED, markevery=[1])
     right.text(1.9, 9, r"Slope $\eta^b$", color=style.BLUE)
     right.text(6.6, 21.5, r"Slope $\eta^a$", color=style.BLUE)
     right.set(
@@ -73,7 +73,7 @@ def schematics() -> Figure:
         ylim=(0, 32),
     )
     right.set_xticks([0, 4], ["0", r"Breakpoint $\kappa$"])
-    right.set_yticks([0, 21], ["0", r"$\eta_0$"])
+    right.set_yticks([0, 3], ["0", r"$\eta^0$"])
     return figure
 
 

@@ -140,6 +140,7 @@ def log_density(
     p = _unpacked(priors)
     total = (p.gamma_shape - 1) * np.log(gamma) - p.gamma_rate * gamma
     total += _skew_normal(alpha, p.alpha_scale, p.alpha_skew)
+    # `centre` is E. `intake` is 0, except that the neutral priors make it the mean rate.
     total -= ((theta[0] + alpha * p.intake - p.centre) / p.intercept_sd) ** 2 / 2
     for k in range(1, len(theta)):
         total += _skew_normal(theta[k], p.effect_scale, p.effect_skew)

@@ -41,7 +41,7 @@ class Variant:
         if self.priors.alpha_skew < 0:
             return (
                 f"The '{self.name}' variant keeps the paper's priors, which lean towards a "
-                "negative alpha. For a new cohort, use --variant neutral."
+                "negative effect of fluids. For a new cohort, use --variant neutral."
             )
         return None
 

@@ -15,6 +15,8 @@ from melding_paper.settings import Settings
 
 from . import gaussian, study
 
+# Under conflict all but the tempered are the parallel sampler.
+UNDER_CONFLICT = {"parallel": "plain, with no rescue"}
 LOOKS = {
     "parallel": (style.BLUE, "o"),
     "sequential": (style.ORANGE, "s"),
@@ -76,8 +78,9 @@ def error_and_cost(table: pd.DataFrame) -> Figure:
         handles: list[Any] = []
         for method, rows in table.groupby("method", sort=False):
             colour, marker = LOOKS[str(method)]
+            name = UNDER_CONFLICT.get(str(method), method) if across == "gap" else method
             handles += axes.plot(
-                rows[across], rows[column], marker=marker, color=colour, markersize=4, label=method
+                rows[across], rows[column], marker=marker, color=colour, markersize=4, label=name
             )
         axes.set(
             xlabel=label,

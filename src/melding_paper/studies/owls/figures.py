@@ -36,7 +36,7 @@ def intervals(summary: pd.DataFrame, variant: str | None, simulated: bool, overl
     """The paper's interval figure. With `overlay`, its intervals are drawn under ours."""
     figure = style.canvas(
         6.0,
-        "Posterior intervals of the three links in two rows. The top row sets each submodel alone "
+        "Posterior intervals of three parameters in two rows. The top row sets each submodel alone "
         "beside the joint model, and the bottom row each meld, on a finer scale."
         + (" The paper's intervals are drawn just below ours." if overlay else ""),
         simulated,
