@@ -28,9 +28,9 @@ HEADER = (
     "Theirs",
     "Ratio",
     "Target",
-    "Same answer",
-    "Spread check",
-    "Compilation, s",
+    "Largest gap in means, s.e.",
+    "ESS check",
+    "Our loading and their compiling, s",
 )
 REPEATS = 40  # Independent runs of a staged sampler, whose spread checks its ESS.
 AGREEMENT = 4.5  # Standard errors. The largest of hundreds of differences rarely exceeds it.

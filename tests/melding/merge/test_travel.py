@@ -127,7 +127,7 @@ def funnels(x, u):
         (normal_states, Real(30), np.linspace(-15, 15, 301), "shift"),
         (heavy_states, Real(30), np.linspace(-15, 15, 301), "shift"),
         (counts, Integer(30, lower=0), np.arange(90), "shift"),
-        (funnels, Real(30), np.linspace(-15, 15, 1501), "drag"),
+        pytest.param(funnels, Real(30), np.linspace(-15, 15, 1501), "drag", marks=pytest.mark.slow),
     ],
 )
 def test_many_links_beside_latent_states(density, own, grid, move):

@@ -21,7 +21,9 @@ def part(name, mean, sd, likelihood=lambda x: 0.0):
         (part("b", 0, 30, special.log_ndtr), "parallel"),
         (part("b", 0, 30, lambda x: -((x - 12) ** 2) / 32), "parallel"),
         (part("b", 10, 1, lambda x: -((x - 5) ** 2) / 50), "parallel"),
-        (part("b", 10, 1, lambda x: -((x - 5) ** 2) / 50), "tempered"),
+        pytest.param(
+            part("b", 10, 1, lambda x: -((x - 5) ** 2) / 50), "tempered", marks=pytest.mark.slow
+        ),
     ],
 )
 def test_a_linear_pool_with_mass_beyond_the_stored_draws(other, method):

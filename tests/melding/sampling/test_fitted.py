@@ -143,6 +143,7 @@ def test_a_rescue_inside_a_long_chain():
 
 
 @pytest.mark.filterwarnings("ignore:The chains have not converged")
+@pytest.mark.slow
 def test_the_normal_approximation_at_any_length():
     problem = gaussian.simulate(7)
     fit = sample(problem.chain(), problem.pool(), method="normal", chains=4)

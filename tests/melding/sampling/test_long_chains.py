@@ -28,7 +28,11 @@ def statistics_and_answers(problem, fit):
 
 @pytest.mark.parametrize(
     ("length", "method"),
-    [(n, "parallel") for n in (2, 3, 4, 5, 11, 51)] + [(5, "sequential"), (5, "tempered")],
+    [*((n, "parallel") for n in (2, 3, 4, 5)), (5, "sequential")]
+    + [
+        pytest.param(*case, marks=pytest.mark.slow)
+        for case in ((11, "parallel"), (51, "parallel"), (5, "tempered"))
+    ],
 )
 def test_gaussian_chains_match_their_exact_moments(length, method):
     problem = gaussian.simulate(length)
@@ -62,6 +66,7 @@ def test_under_conflict_the_plain_merge_warns_and_the_tempered_one_is_right():
     assert np.abs(spread - 1).max() < 0.1
 
 
+@pytest.mark.slow
 def test_tempering_warns_where_only_draws_exist():
     problem = gaussian.conflicting(8)
     left, middle, right = problem.chain().submodels
@@ -135,6 +140,7 @@ def product_marginal(a, b):
     return 2 * np.log(a) - a + np.log(b) + np.log1p(-b)
 
 
+@pytest.mark.slow
 def test_simulation_based_calibration():
     # Neighbours share their priors, so these weights give back the simulating model.
     pool = LogPool(0.3, 0.7, 0.3)

@@ -36,6 +36,7 @@ def centred(density, centre, **options):
     return has_mean(meld(Submodel("a", {"x": R}, density), **SHORT | options), centre)
 
 
+@pytest.mark.slow
 def test_workers_follow_a_reload_a_mended_bug_and_a_changed_setting(module, caplog):
     source = "CENTRE = {}\ndef centre(): return CENTRE\n" + DENSITY
     with pytest.raises(TypeError, match="unsupported operand"):

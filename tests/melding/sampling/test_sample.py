@@ -68,7 +68,7 @@ def catch_density(n, chance):
     return ways + (3 + 2) * np.log(chance) + (n - 3 + 2) * np.log1p(-chance)
 
 
-@pytest.mark.parametrize("method", ["parallel", "tempered"])
+@pytest.mark.parametrize("method", ["parallel", pytest.param("tempered", marks=pytest.mark.slow)])
 def test_discrete_link(method):
     counts = Submodel(
         "counts",

@@ -71,6 +71,7 @@ def test_changed_data_or_pool_reruns_only_what_depends_on_it(tmp_path, merges):
     assert set(merges) == {"left", "middle"}
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_numbers_even_when_a_worker_is_killed():
     problem = gaussian.simulate(7)
     chain, pool, size = problem.chain(), problem.pool(), {"chains": 4, "draws": 20_000}

@@ -93,6 +93,7 @@ def layered_gradient(x, theta, y):
     return x + y - 2 * theta
 
 
+@pytest.mark.slow
 def test_a_hundred_parameters_with_a_gradient():
     options = {"gradient": layered_gradient, "gradient_of": ["theta"], "data": {"y": Y}}
     middle = Submodel("new", {"x": R, "theta": Real(100)}, layered, **options)
@@ -132,6 +133,7 @@ def test_a_funnel_is_near_its_answer_and_says_that_it_did_not_mix():
     )
 
 
+@pytest.mark.slow
 def test_the_reported_error_covers_the_spread_between_runs():
     ends = (
         Submodel(name, {"x": R}, njit(lambda x, at: -((x - at) ** 4)), data={"at": at})

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from melding.sampling import schedule
+from melding_paper import cache
 from melding_paper.cli import main
 from melding_paper.review import claims
 from melding_paper.review.claims import icu as icu_claims
@@ -57,6 +58,8 @@ def test_a_broken_sampler_fails_verify(no_data, monkeypatch, tmp_path):
     merge = schedule.merge
     # This merge forgets the pooled prior.
     monkeypatch.setattr(schedule, "merge", lambda model, terms, *rest: merge(model, [], *rest))
+    # The cache knows the code by its files, so it cannot see this change.
+    monkeypatch.setattr(cache, "cached", lambda name, key, compute: compute())
     status, ledger = verify(tmp_path)
     assert status == 1 and "parallel method" in " ".join(ledger[ledger.status == "failed"].claim)
 

@@ -72,6 +72,7 @@ def importance_sample(log_density, draws, count=200_000):
     return points, weights
 
 
+@pytest.mark.slow
 def test_spline_gibbs_sampler_against_importance_sampling(stays):
     fit = sample(spline.submodel(stays[:1]), draws=1000)
     ours = np.dstack([fit["posterior"]["coefficients"][:, :, 0], np.log(fit["posterior"]["omega"])])

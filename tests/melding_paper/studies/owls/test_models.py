@@ -135,10 +135,8 @@ def differences(first, second):
     return found, dict.fromkeys(found, 0.0)
 
 
-@pytest.mark.parametrize(
-    "variant",
-    ["published", *(pytest.param(v, marks=pytest.mark.slow) for v in ("text", "corrected"))],
-)
+@pytest.mark.parametrize("variant", ["published", "text", "corrected"])
+@pytest.mark.slow
 def test_the_log_pool_is_the_joint_model(variant):
     # Where the real data are named, use them. Otherwise these are simulated.
     parts = owls.submodels(owls.load(Settings()), owls.VARIANTS[variant])
@@ -153,6 +151,7 @@ def test_the_log_pool_is_the_joint_model(variant):
     assert not agrees(*differences(wrong, joint))
 
 
+@pytest.mark.slow
 def test_a_large_short_population_recovers_its_simulated_rates():
     data = simulate(years=8, size=200)
     parts = owls.submodels(data, owls.VARIANTS["corrected"], first_year_bound=200)
