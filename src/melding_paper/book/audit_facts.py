@@ -14,9 +14,13 @@ ALPHAS = {-0.3: "minus", 0.0: "zero", 0.3: "plus"}
 
 
 def _measures(row: pd.Series, case: str, **digits: int) -> dict[str, str]:
-    facts = {f"coverage_{case}": f"{row.coverage:.0%} (± {100 * row.coverage_mcse:.1f})"}
+    facts = {
+        f"coverage_{case}": f"{row.coverage:.0%} (±\N{NO-BREAK SPACE}{100 * row.coverage_mcse:.1f})"
+    }
     for column, n in digits.items():
-        facts[f"{column}_{case}"] = f"{row[column]:.{n}f} (± {row[f'{column}_mcse']:.{n}f})"
+        facts[f"{column}_{case}"] = (
+            f"{row[column]:.{n}f} (±\N{NO-BREAK SPACE}{row[f'{column}_mcse']:.{n}f})"
+        )
     return facts
 
 

@@ -86,7 +86,7 @@ def chain() -> Figure:
 def owls() -> Figure:
     nodes = {
         "own": Node(13, 31, r"$\alpha_1,\ \alpha_4,\ \alpha_5$"),
-        "M": Node(13, 14, "Recaptures $M$", "data"),
+        "M": Node(13, 14, "Recaptures $m$", "data"),
         "survival": Node(32, 31, r"$\alpha_0,\ \alpha_2$", "link"),
         "immigration": Node(50, 33, r"$\alpha_6$"),
         "x": Node(50, 22.5, "Females $x_t$"),

@@ -99,6 +99,12 @@ def source(title: str, *parts: Any) -> None:
         )
 
 
+def _unbroken(html: str) -> str:
+    """A browser would break a flag, or a number such as 1e-06, at a hyphen."""
+    tokens = r"(?<![\w-])(--[a-z][a-z-]*|-?[\d.]+e-\d+)"
+    return re.sub(tokens, r'<span style="white-space:nowrap">\1</span>', html)
+
+
 def table(frame: pd.DataFrame, digits: int = 3, index: bool = True) -> None:
     """With plain words for its headings. Columns of large numbers get fewer decimals."""
 
@@ -114,7 +120,7 @@ def table(frame: pd.DataFrame, digits: int = 3, index: bool = True) -> None:
         frame = frame.rename_axis([name or "" for name in frame.index.names]).reset_index()
     shown = pd.DataFrame({i: cells(column) for i, (_, column) in enumerate(frame.items())})
     shown.columns = [words.heading(name) for name in frame.columns]
-    _display(HTML(shown.to_html(index=False, border=0)))
+    _display(HTML(_unbroken(shown.to_html(index=False, border=0))))
 
 
 def notice_html(notes: Iterable[str]) -> str:
@@ -124,7 +130,8 @@ def notice_html(notes: Iterable[str]) -> str:
     look = (
         f"border-left:5px solid {colour};background:{colour}1a;padding:0.5em 0.9em;margin:0.5em 0"
     )
-    return f'<div role="note" style="{look}">{"<br>".join(map(escape, notes))}</div>'
+    text = re.sub("`([^`]+)`", r"<code>\1</code>", _unbroken("<br>".join(map(escape, notes))))
+    return f'<div role="note" style="{look}">{text}</div>'
 
 
 def notice(*notes: str) -> None:

@@ -21,7 +21,7 @@ HEADINGS = {
     "stored": "Stored draws",
     "distinct": "Distinct values used",
     "weight_ess": "ESS of the weights",
-    "effective": "Effective draws",
+    "effective": "Worth of the stored draws",
     "pareto_k": "Pareto k",
     "posterior": "Fit",
 }

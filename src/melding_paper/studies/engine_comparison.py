@@ -159,7 +159,5 @@ def differences(table: pd.DataFrame, simulated: bool) -> Figure:
     for y, (_, scores) in enumerate(groups):
         axes.plot(scores, np.full(len(scores), y), "o", color=style.BLUE, markersize=4, alpha=0.7)
     style.label_rows(axes, [f"{NAMES[engine]}: {submodel}" for (engine, submodel), _ in groups])
-    axes.set_xlabel(
-        "Difference from Python, in Monte Carlo standard errors (one dot for each parameter)"
-    )
+    axes.set_xlabel("Difference from Python, in standard errors")
     return figure

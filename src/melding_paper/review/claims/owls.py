@@ -23,7 +23,7 @@ WORDS = {
     "figure": Claim(
         "The intervals of three parameters under eight models.",
         FIGURE,
-        "168 interval ends",
+        "168 quantiles",
         "0.1 to 0.35 sd each",
     ),
     "log": Claim(
@@ -59,13 +59,13 @@ WORDS = {
     "text": Claim(
         "The printed equations give the figure's joint model.",
         MODEL,
-        "24 interval ends",
+        "24 quantiles",
         "0.1 to 0.35 sd each",
     ),
     "finke": Claim(
         "The figure shows Finke et al.'s model.",
         MODEL,
-        "24 interval ends",
+        "24 quantiles",
         "0.1 to 0.35 sd each",
     ),
 }

@@ -1,5 +1,6 @@
 """Figures of the long-chain study."""
 
+import re
 from typing import Any
 
 import pandas as pd
@@ -109,11 +110,18 @@ def error_and_cost(table: pd.DataFrame) -> Figure:
     return figure
 
 
+def _labelled(figure: Figure) -> Figure:
+    for axes in figure.axes:
+        if found := re.fullmatch(r"phi_(\d+)\[(\d+)\]", axes.get_xlabel()):
+            axes.set_xlabel(f"Link {found[1]}, element {int(found[2]) + 1}")
+    return style.mark_simulated(figure)
+
+
 @style.styled
 def conflict(settings: Settings) -> Figure:
     problem, options = gaussian.conflicting(study.GAPS[-1]), study.options("tempered", settings)
     fit = melding.sample(problem.chain(), problem.pool(), **options)
-    return style.mark_simulated(
+    return _labelled(
         plots.links(problem.chain(), fit, seed=settings.seed, workers=settings.workers)
     )
 
@@ -124,7 +132,7 @@ def sensitivity(settings: Settings) -> Figure:
     pools = {f"Weights {a:g}, {b:g}, {c:g}": melding.LogPool(a, b, c) for a, b, c in weights}
     chain = gaussian.simulate(3).chain()
     options = study.options("parallel", settings) | {"draws": 5000}
-    return style.mark_simulated(plots.pool_sensitivity(chain, pools, **options))
+    return _labelled(plots.pool_sensitivity(chain, pools, **options))
 
 
 def for_run(run: Run, settings: Settings) -> dict[str, Figure]:
