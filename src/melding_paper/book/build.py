@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, redirect_stderr
 from dataclasses import replace
@@ -39,11 +39,14 @@ from .display import IN_BOOK
 from .facts import facts, figures
 
 SOURCES = ("_config.yml", "_toc.yml", "analyses", "paper", "docs", "data-raw/README.md")
-# Studies in one group share compiled code, so a quick build gives each group to one worker.
-STUDIES: dict[str, tuple[Callable[[Settings], object], ...]] = {
-    "the owl study": (owls.run, owl_audit.fits),
-    "long chains": (long_chain.run, claims.method_claims),
-    "the ICU study": (shown.runs, icu_audit.live),
+# The short ones come last, so that the workers of a quick build finish together.
+STUDIES: dict[str, Callable[[Settings], object]] = {
+    "the ICU study": shown.runs,
+    "the owl study": owls.run,
+    "long chains": long_chain.run,
+    "the owl audit": owl_audit.fits,
+    "the ICU audit": icu_audit.live,
+    "the checks of the method": claims.method_claims,
 }
 PATIENT_WARNING = (
     "This book was built from a real copy of MIMIC-III and shows individual patients. "
@@ -78,18 +81,16 @@ def _analyse(settings: Settings) -> None:
     else:
         for name, study in STUDIES.items():
             print(f"Running {name}.", flush=True)
-            for part in study:
-                part(settings)
+            study(settings)
     print("Running the installed engines.", flush=True)
     engine_comparison.compare_installed(settings)
     if not hoopoe.obstacle(settings):
         hoopoe.run(settings)
 
 
-def _alone(parts: Sequence[Callable[[Settings], object]], settings: Settings) -> None:
+def _alone(study: Callable[[Settings], object], settings: Settings) -> None:
     with redirect_stderr(io.StringIO()):  # Several progress bars would overwrite one another.
-        for part in parts:
-            part(settings)
+        study(settings)
 
 
 def cached_facts(settings: Settings) -> dict[str, str]:

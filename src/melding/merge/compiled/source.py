@@ -112,6 +112,8 @@ class _Writer:
         self.functions: list[Callable[..., Any]] = []
         self.reals = [0.0] * room_for_notes(layout.size)
         self.ints: list[int] = []
+        # Those that the source names. They end `ints`, so that no size changes their places.
+        self.named: list[int] = []
         self.objects: list[Any] = []
         self.row: list[int] | None = None  # The integers of the term that is being written.
 
@@ -124,14 +126,13 @@ class _Writer:
             groups.setdefault(tuple(write(term)), []).append(row)
         self.row, lines = None, []
         for shared, rows in groups.items():
-            if len(rows[0]):
-                start = len(self.ints)
-                self.ints += [value for row in rows for value in row]
-                end = len(self.ints)
-                lines += [
-                    f"for at in range({self.integer(start)}, {self.integer(end)}, {len(rows[0])}):"
-                ]
-            lines += _indented(list(shared)) if len(rows[0]) else shared
+            if not rows[0]:  # Plain Python, whose numbers are in its source.
+                lines += list(shared) * len(rows)
+                continue
+            start = self.integer(len(self.ints))
+            self.ints += [value for row in rows for value in row]
+            lines += [f"for at in range({start}, {self.integer(len(self.ints))}, {len(rows[0])}):"]
+            lines += _indented(list(shared))
         return lines
 
     def integer(self, value: int) -> str:
@@ -140,8 +141,8 @@ class _Writer:
         if self.row is not None:
             self.row.append(value)
             return f"ints[at + {len(self.row) - 1}]"
-        self.ints.append(value)
-        return f"ints[{len(self.ints) - 1}]"
+        self.named.append(value)
+        return f"ints[-{len(self.named)}]"
 
     def view(self, buffer: str, start: int, shape: tuple[int, ...]) -> str:
         if not shape:
@@ -220,4 +221,5 @@ class _Writer:
                     "number, and a gradient an array of floats. Without `njit` it runs as plain "
                     f"Python. Numba says: {' '.join(str(error).split())[:400]}"
                 ) from None
-        return Flat(function, np.array(self.reals, float), np.array(self.ints, np.int64))
+        ints = self.ints + self.named[::-1]
+        return Flat(function, np.array(self.reals, float), np.array(ints, np.int64))

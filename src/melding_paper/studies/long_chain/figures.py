@@ -131,7 +131,7 @@ def sensitivity(settings: Settings) -> Figure:
     weights = [(0, 1, 0), (0.5, 0.5, 0.5), (1, 0, 1), (1, 1, 1), (3, 3, 3)]
     pools = {f"Weights {a:g}, {b:g}, {c:g}": melding.LogPool(a, b, c) for a, b, c in weights}
     chain = gaussian.simulate(3).chain()
-    options = study.options("parallel", settings) | {"draws": 5000}
+    options = study.options("parallel", settings) | {"thin": 2}
     return _labelled(plots.pool_sensitivity(chain, pools, **options))
 
 

@@ -42,21 +42,33 @@ def _measure(problem: gaussian.GaussianChain, method: str, settings: Settings) -
         fit = melding.sample(
             problem.chain(), problem.pool(), keep=links, rescue=method == "rescued", **how
         )
+    return _row(problem, method, fit, warnings)
+
+
+def _row(
+    problem: gaussian.GaussianChain, method: str, fit: melding.Fit, warnings: list[str]
+) -> dict[str, Any]:
+    of_links = problem.errors(fit)[: gaussian.LINK_SIZE * (len(problem.parts) - 1)]
     return {
         "method": method,
-        "error": np.sqrt(np.mean(problem.errors(fit) ** 2)),
+        "error": np.sqrt(np.mean(of_links**2)),
         "seconds": fit.attrs["seconds"],
         "warned": bool(warnings),
     }
 
 
-def by_length(settings: Settings) -> pd.DataFrame:
+def by_length(done: Run, settings: Settings) -> pd.DataFrame:
     """The root mean squared error of the links' means, in posterior sds, and the time taken."""
     lengths = LENGTHS[:3] if settings.quick else LENGTHS
     cases = [(n, m) for n in lengths for m in METHODS if m != "tempered" or n <= LONGEST_TEMPERED]
-    return pd.DataFrame(
-        [{"length": n, **_measure(gaussian.simulate(n), m, settings)} for n, m in cases]
-    )
+
+    def row(length: int, method: str) -> dict[str, Any]:
+        problem, known = gaussian.simulate(length), done.posteriors[method]
+        if length == LENGTH:
+            return _row(problem, method, known.fit, known.warnings)
+        return _measure(problem, method, settings)
+
+    return pd.DataFrame([{"length": n, **row(n, m)} for n, m in cases])
 
 
 def by_conflict(settings: Settings) -> pd.DataFrame:
@@ -93,6 +105,10 @@ def run(settings: Settings | None = None, only: Collection[str] | None = None) -
         {"parameter": labels, "mean": mean, "sd": np.sqrt(np.diag(covariance))}
     )
     if not only:
-        for name, measure in (("by-length", by_length), ("by-conflict", by_conflict)):
-            result.tables[name] = cache.cached(name, key, partial(measure, settings))
+        result.tables["by-length"] = cache.cached(
+            "by-length", key, partial(by_length, result, settings)
+        )
+        result.tables["by-conflict"] = cache.cached(
+            "by-conflict", key, partial(by_conflict, settings)
+        )
     return result
