@@ -27,6 +27,8 @@ from .fingerprint import importable
 Workers = Any
 QUEUED_BYTES = 50e6  # Beyond this, a task is not packed until a local worker is free for it.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# Loky would take a worker's compiled code for a leak, and restart it with a warning.
+_ROOM_TO_GROW = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e9"}
 
 
 def check_workers(workers: Workers) -> None:
@@ -79,7 +81,7 @@ def _executor(workers: Workers) -> Executor:
         return loky.get_reusable_executor(
             workers,
             timeout=120,
-            env=_ONE_THREAD | inherited,
+            env=_ONE_THREAD | _ROOM_TO_GROW | inherited,
             initializer=_start_worker,
             initargs=(os.getpid(),),
         )

@@ -39,7 +39,7 @@ from .display import IN_BOOK
 from .facts import facts, figures
 
 SOURCES = ("_config.yml", "_toc.yml", "analyses", "paper", "docs", "data-raw/README.md")
-# The short ones come last, so that the workers of a quick build finish together.
+# The short ones come last, so that workers that take one each finish together.
 STUDIES: dict[str, Callable[[Settings], object]] = {
     "the ICU study": shown.runs,
     "the owl study": owls.run,
@@ -72,9 +72,11 @@ def _inputs(settings: Settings) -> str:
 
 def _analyse(settings: Settings) -> None:
     """Do the slow work here, where progress shows. The notebooks then find it cached."""
-    if settings.quick:
-        # A quick study is mostly compilation, which workers that shared it would each repeat.
-        print("Running the studies side by side.", flush=True)
+    # Workers that share a study each repeat its compilation, and idle between its stages. That
+    # pays only if there are many of them, or if one study dwarfs the rest, as a real cohort may.
+    few_workers = 1 < (settings.workers or loky.cpu_count()) <= 3
+    if settings.quick or (few_workers and not settings.mimic):
+        print("Running the studies side by side. That takes a minute or more.", flush=True)
         tasks = [partial(_alone, study, replace(settings, workers=1)) for study in STUDIES.values()]
         for position, _ in run_tasks(tasks, settings.workers):
             print(f"Finished {list(STUDIES)[position]}.", flush=True)
