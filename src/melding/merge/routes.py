@@ -17,7 +17,7 @@ from .offers import Route
 from .regression import offsets_for
 from .state import State
 
-TRIAL_SWEEPS, TRIAL_REPEATS, LONGER = 30, 4, 5
+TRIAL_SWEEPS, LONG_TRIAL, TRIAL_REPEATS = 30, 150, 4
 EASY_LOSS = 1.2  # That of a plain merge which accepts about half of its offers.
 GAIN = 0.7  # A costlier route must cut the loss to this share.
 DRAGS = (4, 16, 64)
@@ -31,6 +31,14 @@ class Trial(NamedTuple):
     route: Route
     chance: float
     loss: float
+
+    @property
+    def is_plain(self) -> bool:
+        return self.route.steps == 1 and not self.route.offsets.size
+
+    @property
+    def serves(self) -> bool:
+        return self.chance >= (FEWEST_DRAGGED if self.is_plain else FEWEST_SHIFTED)
 
     def beats(self, cheaper: "Trial") -> bool:
         """Chances that are tiny are too noisy to compare, and then the losses decide."""
@@ -52,24 +60,35 @@ def choose(state: State, points: Array, indices: Mapping[str, Array]) -> None:
     scales = (True, False) if np.isfinite(bounds[:2, bounds[2] == 0]).any() else (True,)
     fits = [offsets_for(state, hard, points, indices, free) for free in scales]
     for key in hard:
-        best = plain[key]
-        for offsets in fits:
-            if (shifted := _try(state, key, Route(1, offsets=offsets[key]))).beats(best):
-                best = shifted
-        fewest = FEWEST_SHIFTED if best.route.offsets.size else FEWEST_DRAGGED
-        if best.chance < fewest and _can_drag(state):
-            # Dragging is costly, so make sure that the chain was not just in an awkward place.
-            again = _try(state, key, best.route, LONGER * TRIAL_SWEEPS)
-            dragged = _dragged(state, key, again) if again.chance < fewest else again
-            best = dragged if dragged.route.steps > 1 or again.route.offsets.size else best
-        if best is not plain[key] and best.chance < FEWEST_DRAGGED:
-            # The best of several short trials may owe its place to one lucky offer.
-            best = _try(state, key, best.route, LONGER * TRIAL_SWEEPS)
-            best = best if best.route.tally[1] > FEWEST_TAKEN else plain[key]
-        if best is not plain[key]:
+        best = _search(state, key, plain[key], [Route(1, offsets=fit[key]) for fit in fits])
+        if not best.is_plain:
             most = max(1, MOST_REPEATS // best.route.steps)
             repeats = int(np.clip(MOVES_A_SWEEP / max(best.chance, 1e-9), 1, most))
             _set(state, key, best.route._replace(repeats=repeats), indices)
+
+
+def _search(state: State, key: str, plain: Trial, shifts: list[Route]) -> Trial:
+    """The cheapest route that serves."""
+
+    def shifted(best: Trial, sweeps: int) -> Trial:
+        for route in shifts:
+            best = trial if (trial := _try(state, key, route, sweeps)).beats(best) else best
+        return best
+
+    best = shifted(plain, TRIAL_SWEEPS)
+    if not best.serves:
+        # Dragging is costly, so make sure that the chain was not just in an awkward place.
+        best = _try(state, key, best.route, LONG_TRIAL)
+        if best.is_plain and best.chance < FEWEST_SHIFTED:
+            best = shifted(best, LONG_TRIAL)
+        if not best.serves and _can_drag(state):
+            best = _dragged(state, key, best)
+    if best.is_plain or best.chance > FEWEST_DRAGGED:
+        return best
+    # The best of several short trials may owe its place to one lucky offer.
+    if best.route.tally[0] < LONG_TRIAL:
+        best = _try(state, key, best.route, LONG_TRIAL)
+    return best if best.route.tally[1] > FEWEST_TAKEN else plain
 
 
 def _can_drag(state: State) -> bool:

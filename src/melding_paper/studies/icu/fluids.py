@@ -183,7 +183,8 @@ def draw_stay(
     data = times, litres, priors
     edges = np.linspace(times[0], times[-1], CELLS + 1)
     # A second pass puts narrower cells where the first found the mass.
-    shares = 0.7 * ndimage.uniform_filter1d(_fit_cells(edges, *data)[-1], 3) + 0.3 / CELLS
+    shares = _fit_cells(edges, *data)[-1]
+    shares = 0.7 * ndimage.uniform_filter1d(shares, 3) + 0.3 / CELLS
     edges = np.interp(np.linspace(0, shares.sum(), CELLS + 1), np.append(0, shares.cumsum()), edges)
     modes, factors, volumes, shares = _fit_cells(edges, *data)
     shares = 0.97 * shares + 0.03 / CELLS
