@@ -3,6 +3,7 @@
 import time
 from dataclasses import replace
 from functools import cache
+from inspect import signature
 from pathlib import Path
 
 import emcee
@@ -47,7 +48,15 @@ def _row(
     rates = f"{ours.confirmed_rate:,.0f}", f"{theirs.rate:,.1f}"
     checks = f"{distance:.1f}", f"{ours.spread_ratio:.2f}"
     compilation = f"{ours.compile_seconds:.0f}, {theirs.compile_seconds:.0f}"
-    return work, against, *rates, verdict, f"{target:.3g}", *checks, compilation
+    return (
+        work,
+        against,
+        *rates,
+        verdict,
+        f"{target:.3g}" if target else "none",
+        *checks,
+        compilation,
+    )
 
 
 def _builder(engine: str = "python") -> Builder:
@@ -72,14 +81,10 @@ def owls_all_stages() -> tuple[str, ...]:
 
 
 def owls_own_joint() -> tuple[str, ...]:
+    """A control for the row above: both sum out the counts, so only the staging differs."""
     theirs = measure(_builder().integrated(), names=COUNTS, draws=10_000, warmup=800)
-    return _row(
-        _owls("all stages"),
-        "Our own sampler, joint model",
-        1,
-        _staged_owls(_builder().chain()),
-        theirs,
-    )
+    ours = _staged_owls(_builder().chain())
+    return _row(_owls("all stages"), "Our own sampler, joint model", 0, ours, theirs)
 
 
 def owls_stage_two() -> tuple[str, ...]:
@@ -88,7 +93,9 @@ def owls_stage_two() -> tuple[str, ...]:
         for end in _builder().python[::2]:
             fit = melding.sample(end, seed=2, chains=chains, draws=10_000, workers=1)
             links = {name: fit.draws(name) for name in end.parameters if name in COUNTS}
-            ends.append(melding.Draws(end.name, links, prior_marginal=end.prior_marginal))
+            prior = end.prior_marginal
+            data = {k: v for k, v in end.data.items() if k in signature(prior).parameters}
+            ends.append(melding.Draws(end.name, links, prior_marginal=prior, data=data))
         return melding.Chain(ends[0], middle, ends[1])
 
     in_nimble = chain(_builder("nimble").counts(), 4)
