@@ -20,6 +20,7 @@ from .state import State
 TRIAL_SWEEPS, LONG_TRIAL, TRIAL_REPEATS = 30, 150, 4
 EASY_LOSS = 1.2  # That of a plain merge which accepts about half of its offers.
 GAIN = 0.7  # A costlier route must cut the loss to this share.
+AS_GOOD = 0.8  # Short trials cannot tell two figures in this ratio apart.
 DRAGS = (4, 16, 64)
 FEWEST_SHIFTED, FEWEST_DRAGGED = 0.03, 0.15  # Below these chances, more steps are tried.
 HOPELESS = 0.02
@@ -43,6 +44,10 @@ class Trial(NamedTuple):
     def beats(self, cheaper: "Trial") -> bool:
         """Chances that are tiny are too noisy to compare, and then the losses decide."""
         if self.chance > max(FEWEST_SHIFTED, 2 * cheaper.chance):
+            return True
+        # A shift costs no more than a plain offer, and each that is accepted goes further.
+        free = self.route.steps == 1 and cheaper.is_plain and self.chance > FEWEST_DRAGGED
+        if free and self.chance > AS_GOOD * cheaper.chance and AS_GOOD * self.loss < cheaper.loss:
             return True
         return self.loss < GAIN * cheaper.loss and self.chance >= cheaper.chance - HOPELESS
 

@@ -149,6 +149,16 @@ def test_a_shift_carries_the_chain_between_stored_modes():
     assert has_mean(fit, 2.4) and has_mean(fit, 2.4, "z")
 
 
+def test_a_ridge_is_shifted_along_though_offers_are_accepted_little_more_often():
+    """The middle pulls x from 0 to 1.2, so that many offers fail on any route."""
+    ridge = Submodel(
+        "new", {"x": R, "z": R}, lambda x, z: -((z - x) ** 2) / 3 - 0.75 * (x - 2) ** 2
+    )
+    fit = meld(stored(rng().normal(size=16_000)), ridge)
+    assert list(fit.merge_summary().move) == ["shift"]
+    assert has_mean(fit, 1.2) and has_mean(fit, 1.2, "z")
+
+
 def test_an_easy_merge_stays_plain():
     loose = Submodel("new", {"x": R, "z": R}, lambda x, z: -((z - x) ** 2) / 8)
     for middle in (loose, near_half()):
