@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cache
 from inspect import signature
 from pathlib import Path
+from typing import Any
 
 import emcee
 import numpy as np
@@ -195,6 +196,17 @@ def _stan(name: str, links: str | list[str]) -> Stan:
     return Stan(name, Path(__file__).with_name(f"{name}.stan"), links={k: k for k in links})
 
 
+def _in_turns(chain: melding.Chain, joint: Stan, **size: Any) -> tuple[Timing, Timing]:
+    """Runs of a few seconds feel a busy machine, so each side gets its fastest of three turns."""
+    pool = melding.ProductOfExperts()
+    turns = [(measure(chain, pool, **size), measure(joint, **size)) for _ in range(3)]
+    ours, theirs = (
+        replace(runs[0], seconds=min(run.seconds for run in runs))
+        for runs in zip(*turns, strict=True)
+    )
+    return ours, theirs
+
+
 def _standard_normal(size: int) -> melding.Submodel:
     return melding.Submodel("end", {"x": melding.Real(size)}, _end, gradient=_end_gradient)
 
@@ -217,8 +229,7 @@ def _latent_states(x, u):
 def thirty_links() -> tuple[str, ...]:
     middle = melding.Submodel("middle", dict.fromkeys("xu", melding.Real(30)), _latent_states)
     chain, size = melding.Chain(_standard_normal(30), middle), {"names": "xu", "chains": REPEATS}
-    ours = measure(chain, melding.ProductOfExperts(), **size)
-    theirs = measure(_stan("thirty_links", "xu"), **size)
+    ours, theirs = _in_turns(chain, _stan("thirty_links", "xu"), **size)
     return _row("30 made-up links beside latent states", "Stan, joint model", 1 / 3, ours, theirs)
 
 
@@ -229,8 +240,7 @@ def stan_middle() -> tuple[str, ...]:
         melding.Chain(_standard_normal(2), _stan("middle", names), right),
         {"names": names, "chains": REPEATS},
     )
-    ours = measure(chain, melding.ProductOfExperts(), **size)
-    theirs = measure(_stan("middle_joint", names), **size)
+    ours, theirs = _in_turns(chain, _stan("middle_joint", names), **size)
     return _row("A made-up Stan middle with three links", "Stan, joint model", 1 / 3, ours, theirs)
 
 
