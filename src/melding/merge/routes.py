@@ -45,7 +45,7 @@ class Trial(NamedTuple):
         """Chances that are tiny are too noisy to compare, and then the losses decide."""
         if self.chance > max(FEWEST_SHIFTED, 2 * cheaper.chance):
             return True
-        # A shift costs no more than a plain offer, and each that is accepted goes further.
+        # A shift costs about as much as a plain offer, and an accepted one goes further.
         free = self.route.steps == 1 and cheaper.is_plain and self.chance > FEWEST_DRAGGED
         if free and self.chance > AS_GOOD * cheaper.chance and AS_GOOD * self.loss < cheaper.loss:
             return True
