@@ -36,7 +36,7 @@ results: $(VENV)/ready
 engines: $(VENV)/ready
 	$(SUDO) apt-get update -qq
 	$(SUDO) apt-get install -y -qq --no-install-recommends r-base-core r-base-dev jags r-cran-rjags libtirpc-dev
-	$(INSTALL) '.[r,stan]'
+	$(INSTALL) '.[r,stan,pymc,numpyro]'
 	$(INSTALL) '.[pystan]' --only-binary httpstan || echo "PyStan has no wheel for this platform."
 	$(BIN)/melding doctor
 

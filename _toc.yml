@@ -40,6 +40,7 @@ parts:
       - file: docs/files
       - file: docs/library
       - file: docs/engines
+      - file: docs/splitting
       - file: docs/clusters
       - file: docs/performance
       - file: docs/architecture

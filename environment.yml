@@ -20,4 +20,4 @@ dependencies:
   - postgresql
   - pip:
       - --constraint constraints.txt
-      - --editable .[dev,r,stan]
+      - --editable .[dev,r,stan,pymc,numpyro]

@@ -1,6 +1,7 @@
 """Our samplers against other software, on the same data and the same target."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from inspect import signature
@@ -21,6 +22,7 @@ from melding_paper.studies.icu.melds import EVENT_LINKS, Melds, draw_links
 from melding_paper.studies.owls.programs import COUNTS, Builder
 from melding_paper.studies.owls.study import POOLS
 
+from . import middle as regression
 from .efficiency import Timing, describe, measure
 
 HEADER = (
@@ -196,10 +198,17 @@ def _stan(name: str, links: str | list[str]) -> Stan:
     return Stan(name, Path(__file__).with_name(f"{name}.stan"), links={k: k for k in links})
 
 
-def _in_turns(chain: melding.Chain, joint: Stan, **size: Any) -> tuple[Timing, Timing]:
+def _in_turns(
+    chain: melding.Chain, joint: Any, names: Sequence[str], their_chains: int = REPEATS
+) -> tuple[Timing, Timing]:
     """Runs of a few seconds feel a busy machine, so each side gets its fastest of three turns."""
-    pool = melding.ProductOfExperts()
-    turns = [(measure(chain, pool, **size), measure(joint, **size)) for _ in range(3)]
+    turns = [
+        (
+            measure(chain, melding.ProductOfExperts(), names=names, chains=REPEATS),
+            measure(joint, names=names, chains=their_chains),
+        )
+        for _ in range(3)
+    ]
     ours, theirs = (
         replace(runs[0], seconds=min(run.seconds for run in runs))
         for runs in zip(*turns, strict=True)
@@ -228,20 +237,32 @@ def _latent_states(x, u):
 
 def thirty_links() -> tuple[str, ...]:
     middle = melding.Submodel("middle", dict.fromkeys("xu", melding.Real(30)), _latent_states)
-    chain, size = melding.Chain(_standard_normal(30), middle), {"names": "xu", "chains": REPEATS}
-    ours, theirs = _in_turns(chain, _stan("thirty_links", "xu"), **size)
+    chain = melding.Chain(_standard_normal(30), middle)
+    ours, theirs = _in_turns(chain, _stan("thirty_links", "xu"), "xu")
     return _row("30 made-up links beside latent states", "Stan, joint model", 1 / 3, ours, theirs)
 
 
-def stan_middle() -> tuple[str, ...]:
-    names = ["x", "z", "beta", "sigma"]
+def _three_links(
+    engine: str, middle: Any, joint: Any, target: float, their_chains: int = REPEATS
+) -> tuple[str, ...]:
     right = melding.Submodel("right", {"x": melding.Real(1)}, _end, rename={"x": "z"})
-    chain, size = (
-        melding.Chain(_standard_normal(2), _stan("middle", names), right),
-        {"names": names, "chains": REPEATS},
-    )
-    ours, theirs = _in_turns(chain, _stan("middle_joint", names), **size)
-    return _row("A made-up Stan middle with three links", "Stan, joint model", 1 / 3, ours, theirs)
+    chain = melding.Chain(_standard_normal(2), middle, right)
+    ours, theirs = _in_turns(chain, joint, regression.NAMES, their_chains)
+    work = f"A made-up {engine} middle with three links"
+    return _row(work, f"{engine}, joint model", target, ours, theirs)
+
+
+def stan_middle() -> tuple[str, ...]:
+    middle, joint = (_stan(name, regression.NAMES) for name in ("middle", "middle_joint"))
+    return _three_links("Stan", middle, joint, 1 / 3)
+
+
+def pymc_middle() -> tuple[str, ...]:
+    return _three_links("PyMC", regression.in_pymc(False), regression.in_pymc(True), 1, 4)
+
+
+def numpyro_middle() -> tuple[str, ...]:
+    return _three_links("NumPyro", regression.in_numpyro(False), regression.in_numpyro(True), 0.1)
 
 
 BENCHMARKS = {
@@ -255,4 +276,6 @@ BENCHMARKS = {
     "hoopoe": hoopoes,
     "thirty-links": thirty_links,
     "stan-middle": stan_middle,
+    "pymc-middle": pymc_middle,
+    "numpyro-middle": numpyro_middle,
 }

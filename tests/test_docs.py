@@ -6,7 +6,7 @@ import runpy
 import numpy as np
 import pytest
 from engines import need
-from scipy import stats
+from scipy import linalg, stats
 
 from melding.engines import status
 from melding_paper.common.compendium import ROOT
@@ -24,13 +24,29 @@ def run_page(name, folder):
 @pytest.mark.slow
 @pytest.mark.xdist_group("jags")
 def test_the_engines_page_runs_and_is_right(tmp_path, monkeypatch):
-    need("jags")
-    need("cmdstan" if status("cmdstan").version else "pystan")
+    for engine in ("jags", "cmdstan" if status("cmdstan").version else "pystan", "pymc", "numpyro"):
+        need(engine)
     monkeypatch.chdir(tmp_path)
     summary = run_page("docs/engines.md", tmp_path)["fit"].summary(["level", "trend"])
     # The page's three models are normal, so its posterior is a 2 by 2 linear system.
     precision = np.array([[0.5 / 4 + 0.5 + 4, 0], [0, 0.5 + 0.5 / 9 + 3]]) + np.ones((2, 2))
     exact = np.linalg.solve(precision, [4.4 + 2.0, 1.5 + 2.0])
+    assert np.all(np.abs(summary["mean"] - exact) < 4 * summary.mcse_mean)
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("pymc")
+def test_the_split_model_gives_the_joint_models_answer(tmp_path):
+    need("pymc")
+    names = ["birth_rate", "death_rate", "growth.migration"]
+    summary = run_page("docs/splitting.md", tmp_path)["fit"].summary(names)
+    # The joint model is a normal linear one, in ten rates and the migration.
+    rates = 1 + 0.5**2 * np.eye(5)
+    covariance, mean = linalg.block_diag(rates, rates, 0.5**2), np.append(np.ones(10), 0)
+    design = np.vstack([np.eye(10, 11), np.column_stack([np.eye(5), -np.eye(5), np.ones(5)])])
+    y = [1.6, 1.1, 1.9, 1.2, 1.4, 0.9, 1.2, 0.7, 1.3, 0.8, 1.1, 0.2, 0.9, 0.1, 1.0]
+    spread = design @ covariance @ design.T + np.diag(np.repeat([0.4, 0.6], [10, 5]) ** 2)
+    exact = mean + covariance @ design.T @ np.linalg.solve(spread, y - design @ mean)
     assert np.all(np.abs(summary["mean"] - exact) < 4 * summary.mcse_mean)
 
 

@@ -55,6 +55,10 @@ class Junction(Part):
             raise MeldingError(f"'{left.name}' and '{right.name}' both fix {listed(link)}")
         self.name, self.supports = f"{left.name} with {right.name}", dict.fromkeys(link)
         self.units, self.thin = Model.units, Model.thin
+        self.warning = (
+            f"A fitted density will stand in for the draws of {listed(link)} on one side, as "
+            f"{self.reason}. A density for '{left.name}' or '{right.name}' would make it exact."
+        )
 
     def why_no_density(self, links: Collection[str]) -> str:
         return self.reason
@@ -122,7 +126,7 @@ def approximate(
         raise MeldingError(
             f"the normal approximation of '{neighbour.name}' is not positive definite: in "
             f"some direction of {listed(links)} its posterior is no tighter than "
-            "its prior. Use ProductOfExperts(), or the parallel sampler."
+            "its prior. Use method='parallel', or let its prior dictate."
         )
     density = fitted_prior.density() if fitted_prior else normal_density(prior)
     return Approximation(fit, draws, {scope: density}, fitted_prior)

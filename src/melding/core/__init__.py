@@ -26,5 +26,5 @@ functions to variables. Nothing here imports any other folder of the library.
     side       the stored draws on a merge's left, or those on its right
     unit       one of the paper's "individuals" (Appendix K), such as a patient
     plug-in    a submodel that is one point estimate, which holds its link fixed (Section 5.6)
-    program    a submodel in Stan or BUGS, which an engine outside this folder runs
+    program    a submodel in Stan, say, which an engine outside this folder runs
 """

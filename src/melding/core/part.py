@@ -83,6 +83,8 @@ class Part:
     declares_supports = False  # Whether it knows its links' shapes and bounds without any draws.
     fixed = False  # Whether it is a single value, plugged in.
     inputs: Collection[str] = ()  # Links that are data to it, which a neighbour must supply.
+    thread_safe = True  # Whether two threads of one process may run it at once.
+    why_no_marginal = ""  # If it looked for its own and found none.
 
     def __init__(self, model: Model) -> None:
         self.name, self.supports = model.name, model.supports

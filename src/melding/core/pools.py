@@ -68,6 +68,9 @@ def _read_weights(given: Sequence[Any]) -> tuple[float, ...]:
 class LogPool(Pool):
     """The product of the marginals, each raised to its submodel's weight.
 
+    With no weights, each submodel has a half. The two on each link then sum to one, so a prior
+    that neighbours share is counted once, and the scale of a link does not matter.
+
     With bounded marginals the pool is proper if the two weights on each link sum to at least
     one. Smaller weights are allowed, since light tails often keep it proper all the same.
     """
@@ -76,22 +79,27 @@ class LogPool(Pool):
         self.weights = _read_weights(weights)
 
     def __repr__(self) -> str:
-        return f"LogPool({listed(f'{weight:g}' for weight in self.weights)})"
+        weights = listed(f"{weight:g}" for weight in self.weights) if self.weights else ""
+        return f"LogPool({weights})"
 
     def _factors(self, chain: BoundChain) -> Factors:
-        if len(self.weights) != len(chain):
+        weights = self.weights or (0.5,) * len(chain)
+        if len(weights) != len(chain):
             raise MeldingError(
                 f"a log pool needs one weight for each of the {len(chain)} submodels; "
                 f"found {len(self.weights)}"
             )
         factors = Factors()  # Equation 16: the product over m of p_m(phi_m) ** weight_m.
-        for position, weight in enumerate(self.weights):
+        for position, weight in enumerate(weights):
             factors.powers[Scope(position, chain.links_of(position))] = weight
         return factors
 
 
 class ProductOfExperts(Pool):
-    """The log pool with every weight one. With the default split it needs no prior marginal."""
+    """The log pool with every weight one. With the default split it needs no prior marginal.
+
+    It counts twice any prior that neighbours share, and depends on the scale of each link.
+    """
 
     def __repr__(self) -> str:
         return "ProductOfExperts()"
@@ -192,10 +200,15 @@ def power_terms(chain: BoundChain, scope: Scope, power: float) -> list[Term]:
     marginal = chain.marginal(scope.position)
     densities = marginal and marginal.over(names)
     if not densities:
-        raise MeldingError(
-            f"this pool and split need the prior marginal of '{model.name}' over "
-            f"{listed(names)}; give it as `prior_marginal`, or use ProductOfExperts()"
+        found = "The one given does not cover just those." if marginal else model.why_no_marginal
+        kind = "joint prior marginal" if len(scope.links) > 1 else "prior marginal"
+        sentences = (
+            f"this pool and split need the {kind} of '{model.name}' over {listed(names)}.",
+            found,
+            "Give it as `prior_marginal`, or let that submodel's prior dictate its links.",
+            "ProductOfExperts() needs none, but counts twice any prior that neighbours share.",
         )
+        raise MeldingError(" ".join(filter(None, sentences)))
     return [Term(power, density) for density in densities]
 
 

@@ -18,6 +18,7 @@ from . import advice, functions, inputs, thresholds, unseen
 from .convergence import check_convergence, check_stan
 from .effective import SideStats, UsedDensity, fitted_densities
 from .findings import attempt
+from .given_prior import check_given_prior
 
 OF_ONE_CHAIN = (
     functions.check_repeatability,
@@ -49,6 +50,8 @@ def check_stages(run: Run, sides: list[SideStats]) -> list[Concern]:
             found += attempt(check, run, node)
         for key in run.ways[node].fitted:  # A fitted density would hide chains that disagree.
             found += attempt(check_convergence, run, node.children[key], np.inf)
+    for position in range(len(run.chain)):
+        found += attempt(check_given_prior, run, position)
     for link in run.mixtures:
         draws = run.collect(run.root, 0, run.chain.links[link])
         found += attempt(inputs.check_mixture, run.chain, link, draws)

@@ -136,7 +136,7 @@ def _restless(draws: Array) -> Array:
 
 
 def check_stan(run: Run, node: Node) -> Iterator[Concern]:
-    """Stan's own diagnostics, whether we ran it or they came with stored draws."""
+    """The diagnostics of an engine's own NUTS, whether we ran it or they came with stored draws."""
     name = node.model.name
     stages = [run.finished[node, chain].values for chain in range(run.chains)]
     found = {
@@ -163,7 +163,7 @@ def check_stan(run: Run, node: Node) -> Iterator[Concern]:
         yield Concern(
             "stan-depth",
             name,
-            f"{deep:.0f} of the {count} draws of '{name}' reached Stan's greatest tree depth, so "
+            f"{deep:.0f} of the {count} draws of '{name}' reached the greatest tree depth, so "
             "it explored slowly.",
             "Put the program's parameters on similar scales.",
             frozenset(node.span),
@@ -174,7 +174,7 @@ def check_stan(run: Run, node: Node) -> Iterator[Concern]:
         yield Concern(
             "stan-energy",
             name,
-            f"a chain of '{name}' has an energy fraction (E-BFMI) of {bfmi:.2f}, so Stan may have "
+            f"a chain of '{name}' has an energy fraction (E-BFMI) of {bfmi:.2f}, so it may have "
             f"missed its tails.",
             remedy,
             frozenset(node.span),

@@ -18,7 +18,7 @@ from melding.core.pools import Scope, power_terms
 from melding.core.supports import Integer, Layout, holds
 from melding.core.target import log_target_at_draws
 from melding.draws import DrawsPart
-from melding.engines.program import ProgramPart
+from melding.engines.program import FilePart
 from melding.errors import Concern, listed
 from melding.runs import Run
 from melding.samplers.plane import Plane, grid_step
@@ -54,7 +54,7 @@ def check_data(chain: BoundChain) -> Iterator[Concern]:
 
 def _unused_data(model: Model, part: Part) -> dict[str, Any]:
     named = _arguments([getattr(model, role, None) for role in FUNCTIONS])
-    if isinstance(part, ProgramPart):
+    if isinstance(part, FilePart):
         named |= set(re.findall(r"[A-Za-z][\w.]*", part.text_that_reads_data()))
     return {name: value for name, value in model.data.items() if name not in named}
 

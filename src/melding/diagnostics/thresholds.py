@@ -30,5 +30,7 @@ GRADIENT_ERROR = 0.1  # Relative to the slope, or to one over the parameter's sc
 UNIT_DENSITY_ERROR = 1e-4  # Rounding, in a difference of large log densities.
 UNIT_CORRELATION = 0.1  # Beyond 1.5 times what units that are shifted in time show.
 MASS_RATIO = 0.05  # In the log, beyond four standard errors. It moves a weight of 0.5 by 0.01.
+STATED_PRIOR_GAP = 0.01  # The sd of log(given prior / program's). Rounding stays under it.
+ESTIMATED_PRIOR_GAP = 0.3  # The same, for an estimate of the program's: twice its allowed error.
 IMPOSSIBLE_DRAWS = 0.01  # Where a submodel's own prior marginal is zero. Rounding causes a few.
 ROUNDED_DRAWS = 0.01  # Within 10,000 roundings of a bound. Mass is then being lost beyond them.

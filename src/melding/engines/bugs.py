@@ -78,6 +78,10 @@ def is_stochastic(source: str, variable: str) -> bool:
     return bool(re.search(_statement(variable, "~"), uncommented(source)))
 
 
+def is_defined(source: str, variable: str) -> bool:
+    return bool(re.search(_statement(variable, "~|<-|=(?!=)"), model_only(source)))
+
+
 def explain(engine: str, message: str, source: str, path: Path) -> EngineError:
     """The engine's message on one line, after the place in the file that it concerns."""
     message = " ".join(message.split())

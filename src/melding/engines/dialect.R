@@ -183,9 +183,9 @@ in_nimbles_terms <- function(code, found) {
 }
 
 # The functions whose arguments were ambiguous. What NIMBLE cannot be made to read is an error.
-nimble_check <- function(text, data, initial) {
+nimble_check <- function(text, data, given) {
   code <- parse(text = text, keep.source = FALSE)[[1]]
-  check_constants(code, c(names(data), names(initial)))
+  check_constants(code, c(names(data), given))
   check_censoring(code, data)
   found <- new.env()
   in_nimbles_terms(code, found)

@@ -18,6 +18,8 @@ FIXES = {
     "nimble": f"install R and rpy2, then run install.packages('nimble') in R, {_CONDA}",
     "cmdstan": f"install cmdstanpy and run `install_cmdstan`, or set CMDSTAN, {_CONDA}",
     "pystan": "run `make engines`, or `pip install '.[pystan]'` in the repository",
+    "pymc": "run `make engines`, or `pip install '.[pymc]'` in the repository",
+    "numpyro": "run `make engines`, or `pip install '.[numpyro]'` in the repository",
 }
 
 
@@ -31,7 +33,10 @@ class Status(NamedTuple):
 
 
 def status(engine: str) -> Status:
-    """The version of "jags", "nimble", "cmdstan" or "pystan", and how to install it."""
+    """The version of an engine, and how to install it.
+
+    The engines are "jags", "nimble", "cmdstan", "pystan", "pymc" and "numpyro".
+    """
     if engine not in FIXES:
         raise MeldingError(f"expected one of the engines {', '.join(FIXES)}; found {engine!r}")
     version = _version(engine, os.environ.get("CMDSTAN"), os.environ.get("PATH"))
@@ -54,6 +59,9 @@ def _package(name: str) -> str | None:
 
 @functools.cache
 def _version(engine: str, cmdstan: str | None, path: str | None) -> str | None:
+    if engine in ("pymc", "numpyro"):
+        version, title = _package(engine), {"pymc": "PyMC", "numpyro": "NumPyro"}[engine]
+        return version and f"{title} {version}"
     if engine == "pystan":
         version = _package("pystan")
         return version and f"PyStan {version} (httpstan {_package('httpstan')})"

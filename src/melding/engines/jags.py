@@ -11,8 +11,10 @@ from melding.files.node_names import assemble
 from melding.runtime.workers import compiling
 
 from . import bugs, r_session
+from .bugs_priors import BugsPart
+from .graph import Cut, UnknownPrior
 from .installed import require
-from .program import Program, ProgramPart
+from .program import Program
 
 _MODULES = {
     "mix": ("dnormmix", "dbetabin"),
@@ -40,7 +42,9 @@ class Jags(Program):
 
 
 @part_of.register(Jags)
-class _JagsPart(ProgramPart):
+class _JagsPart(BugsPart):
+    engine = "jags"
+
     def __init__(self, model: Jags) -> None:
         super().__init__(model)
         called = re.findall(r"([\w.]+)\s*\(", bugs.model_only(self.source))
@@ -49,6 +53,15 @@ class _JagsPart(ProgramPart):
 
     def why_no_density(self, links: Collection[str]) -> str:
         return f"JAGS gives no density for '{self.name}' (Nimble would, from the same file)"
+
+    def find_cut(self, links: Collection[str], others: Collection[str]) -> Cut:
+        raise UnknownPrior(self.why_no_density(links))
+
+    def simulate(self, program: str, variables: list[str], count: int, seed: int) -> Any:
+        with r_session.LOCK:
+            code = bugs.for_jags(program)
+            model = r_session.call("jags_compile", code, self.data, {}, self.modules, seed)
+            return r_session.call("jags_run", model, variables, count, 0, 1)
 
     def prepare(self, stored: Collection[str]) -> bool:
         require("jags")

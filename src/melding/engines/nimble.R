@@ -1,5 +1,4 @@
-# Build a model whose `held` nodes are set from outside. Compiling it is a separate, slower step.
-nimble_build <- function(code, data, initial, held, monitors, functions) {
+nimble_model <- function(code, data, initial, functions) {
   suppressPackageStartupMessages(library(nimble))
   nimbleOptions(verbose = FALSE, MCMCprogressBar = FALSE, checkModel = FALSE)
   eval(parse(text = functions, keep.source = FALSE), globalenv())
@@ -10,24 +9,50 @@ nimble_build <- function(code, data, initial, held, monitors, functions) {
   observed <- names(data) %in% found$stochastic
   sizes <- found$sizes[!vapply(found$sizes, anyNA, NA) & !names(found$sizes) %in% names(data)]
   code <- with_subscripts(code, data, sizes)
-  model <- nimbleModel(code, data[!observed], data[observed], initial, sizes, calculate = FALSE,
-                       userEnv = globalenv())
-  unknown <- setdiff(c(monitors, sub("\\[.*", "", held)), model$getVarNames())
-  if (length(unknown)) stop("the model has no node ", unknown[1], call. = FALSE)
+  nimbleModel(code, data[!observed], data[observed], initial, sizes, calculate = FALSE, userEnv = globalenv())
+}
 
+# The whole nodes that hold these elements.
+nimble_nodes <- function(model, nodes) {
+  unknown <- setdiff(sub("\\[.*", "", nodes), model$getVarNames())
+  if (length(unknown)) stop("the model has no node ", unknown[1], call. = FALSE)
+  if (length(nodes)) model$expandNodeNames(nodes) else character()
+}
+
+# The two ends of every edge, then the random nodes without data, and those with.
+nimble_graph <- function(model) {
+  maps <- model$modelDef$maps
+  list(maps$graphID_2_nodeName[maps$edgesFrom], maps$graphID_2_nodeName[maps$edgesTo],
+       model$getNodeNames(stochOnly = TRUE, includeData = FALSE), model$getNodeNames(dataOnly = TRUE))
+}
+
+nimble_simulate <- function(model, variables, count, seed) {
+  set.seed(seed)
+  nodes <- model$getNodeNames()
+  elements <- model$expandNodeNames(variables, returnScalarComponents = TRUE)
+  rows <- replicate(count, { model$simulate(nodes); values(model, elements) })
+  matrix(rows, count, byrow = TRUE, dimnames = list(NULL, elements))
+}
+
+# Build a model whose `held` nodes are set from outside. Compiling it is a separate, slower step.
+# The `inputs` among those have no density. Nor have the `removed` nodes, which never move.
+nimble_build <- function(code, data, initial, held, monitors, functions, inputs, removed) {
+  model <- nimble_model(code, data, initial, functions)
+  nimble_nodes(model, monitors)
+  inputs <- nimble_nodes(model, inputs)
   scalars <- function(nodes) {
     as.character(unlist(lapply(nodes, model$expandNodeNames, returnScalarComponents = TRUE)))
   }
-  whole <- if (length(held)) model$expandNodeNames(held) else character()
+  whole <- nimble_nodes(model, held)
   if (!setequal(scalars(whole), scalars(held))) {
     stop("a link must take the whole of the multivariate node ", held[1], call. = FALSE)
   }
   unknowns <- model$getNodeNames(stochOnly = TRUE, includeData = FALSE)
-  if (length(observed <- setdiff(whole, unknowns))) {
+  if (length(observed <- setdiff(whole, c(unknowns, setdiff(inputs, model$getNodeNames(dataOnly = TRUE)))))) {
     stop("a link must be a stochastic node with no data, and ", observed[1], " is not; ",
          "leave it out of the data, or link the nodes that it is computed from", call. = FALSE)
   }
-  latent <- setdiff(unknowns, whole)
+  latent <- setdiff(unknowns, c(whole, removed))
   kind <- vapply(latent, function(node) {
     if (!model$isMultivariate(node)) return(if (isTRUE(model$isDiscrete(node))) "whole" else "real")
     if (model$getDistribution(node) %in% c("dmnorm", "dmvt")) "real" else "rigid"
@@ -36,13 +61,14 @@ nimble_build <- function(code, data, initial, held, monitors, functions) {
   # Whatever `initial` gave to unknown nodes belongs to one chain, and is put in when that starts.
   if (length(unknowns)) values(model, scalars(unknowns)) <- rep(NA_real_, length(scalars(unknowns)))
   blank <- sapply(model$getVarNames(), function(name) model[[name]], simplify = FALSE)
-  list2env(list(model = model, blank = blank, latent = latent, sizes = lengths(own), own = unlist(own),
+  list2env(list(model = model, inputs = inputs, counted = setdiff(model$getNodeNames(), c(inputs, removed)),
+                blank = blank, latent = latent, sizes = lengths(own), own = unlist(own),
                 held = scalars(held), monitors = monitors, recorded = scalars(monitors)))
 }
 
 # Give each empty node a typical value, parents first, as JAGS does. Or else simulate it.
-fill_nodes <- function(model, graph, typical) {
-  nodes <- graph$getNodeNames(includeData = FALSE)
+fill_nodes <- function(model, graph, inputs, typical) {
+  nodes <- setdiff(graph$getNodeNames(includeData = FALSE), inputs)
   stochastic <- graph$isStoch(nodes)
   for (run in split(seq_along(nodes), cumsum(stochastic))) {
     node <- nodes[run[1]]
@@ -94,9 +120,9 @@ nimble_start <- function(built, initial, links, seed, tries) {
       model[[name]] <- value
     }
     if (length(links)) values(model, built$held) <- links[1 + (attempt - 1) %% typical, ]
-    suppressWarnings(fill_nodes(model, built$model, attempt <= typical))
+    suppressWarnings(fill_nodes(model, built$model, built$inputs, attempt <= typical))
     possible <- function(nodes) isTRUE(is.finite(try(suppressWarnings(model$calculate(nodes)), silent = TRUE)))
-    stochastic <- built$model$getNodeNames(stochOnly = TRUE)
+    stochastic <- intersect(built$model$getNodeNames(stochOnly = TRUE), built$counted)
     if (possible(stochastic)) return("")
     if (is.null(fault)) fault <- c(Find(Negate(possible), stochastic), stochastic[1])[1]
   }
@@ -128,15 +154,15 @@ nimble_compile <- function(built) {
   if (merging && length(samplers)) plan$setSamplerExecutionOrder(c(seq_along(samplers), rev(seq_along(samplers))))
   mcmc <- buildMCMC(plan)
   stepper <- nimbleFunction(
-    setup = function(model, mcmc, inputs, recorded) {
-      stochastic <- model$getNodeNames(stochOnly = TRUE)
+    setup = function(model, mcmc, inputs, counted, recorded) {
+      stochastic <- intersect(model$getNodeNames(stochOnly = TRUE), counted)
       count <- length(stochastic)
       width <- length(recorded)
     },
     run = function(x = double(1)) {
       values(model, inputs) <<- x
       returnType(double())
-      total <- model$calculate()
+      total <- model$calculate(counted)
       # An impossible value may leave its children undefined.
       if (is.nan(total) | is.na(total)) for (i in 1:count) if (model$getLogProb(stochastic[i]) == -Inf) return(-Inf)
       return(total)
@@ -144,7 +170,7 @@ nimble_compile <- function(built) {
     methods = list(
       step = function(x = double(1)) {
         values(model, inputs) <<- x
-        model$calculate()
+        model$calculate(counted)
         mcmc$run(1, reset = FALSE, resetMV = TRUE, progressBar = FALSE, initializeModel = FALSE)
         returnType(double(1))
         return(values(model, inputs))
@@ -153,7 +179,7 @@ nimble_compile <- function(built) {
         out <- matrix(0, dim(rows)[1], width)
         for (i in 1:dim(rows)[1]) {
           values(model, inputs) <<- rows[i, ]
-          model$calculate()
+          model$calculate(counted)
           out[i, ] <- values(model, recorded)
         }
         returnType(double(2))
@@ -163,7 +189,7 @@ nimble_compile <- function(built) {
   )
   built$compiled <- compileNimble(model)
   if (!merging) return(invisible(built$mcmc <- compileNimble(mcmc, project = model)))
-  parts <- compileNimble(mcmc, stepper(model, mcmc, c(built$own, built$held), built$recorded), project = model)
+  parts <- compileNimble(mcmc, stepper(model, mcmc, c(built$own, built$held), built$counted, built$recorded), project = model)
   built$density <- parts[[2]]$run
   built$step <- parts[[2]]$step
   built$record <- parts[[2]]$record

@@ -12,14 +12,16 @@ from melding.core.density import Density, Packed, Term
 from melding.core.part import Conditional, Length, Update, part_of
 from melding.core.supports import Integer, Layout, Real, support_of
 from melding.errors import listed, warn
-from melding.files.node_names import assemble, variable_of
+from melding.files.node_names import assemble, variable_of, variables_in
 from melding.files.tables import read_text
 from melding.runtime.fingerprint import fingerprint
 from melding.runtime.workers import compiling
 
 from . import bugs, r_session
+from .bugs_priors import BugsPart
+from .graph import Cut, Graph
 from .installed import require
-from .program import Program, ProgramPart, engine_seed
+from .program import Program, engine_seed
 
 TYPICAL_STARTS, RANDOM_STARTS = 5, 10
 NO_LINKS = np.zeros(0)
@@ -30,8 +32,9 @@ class Nimble(Program):
     """A BUGS program that NIMBLE compiles, at an end of the chain or in the middle.
 
     In a merge its compiled model gives the density of the proposed links, and its own samplers
-    update the other nodes. The links must then be stochastic nodes. `functions` is the path of an
-    R file that defines the program's own distributions. That file is run, as `source` would.
+    update the other nodes. A computed link can be evaluated only where its prior is cut out.
+    `functions` is the path of an R file that defines the program's own distributions. That file is
+    run, as `source` would.
     """
 
     engine = "nimble"
@@ -44,24 +47,59 @@ class Nimble(Program):
 
 
 @part_of.register(Nimble)
-class _NimblePart(ProgramPart):
+class _NimblePart(BugsPart):
+    engine = "nimble"
+    thread_safe = False  # Chains share its compiled samplers, and R's random numbers.
+
     def __init__(self, model: Nimble) -> None:
         super().__init__(model)
         self.functions = model.functions
+        self.undefined = [
+            variable
+            for variable in variables_in(self.links)
+            if not bugs.is_defined(self.source, variable)
+        ]
+        self.inputs = [
+            link
+            for link in self.links.values()
+            if variable_of(self.nodes([link])[0]) in self.undefined
+        ]
 
     def why_no_density(self, links: Collection[str]) -> str:
-        nodes = self.nodes(links)
+        nodes = self.nodes([link for link in links if link not in self.inputs])
         if all(bugs.is_stochastic(self.source, variable_of(node)) for node in nodes):
             return ""
         return (
             f"NIMBLE has a density only for a link that is a stochastic node, and in "
-            f"'{self.name}' {listed(nodes)} is computed (link what it is computed from)"
+            f"'{self.name}' {listed(nodes)} is computed (link what it is computed from, or let the "
+            "neighbour's prior dictate)"
         )
+
+    def find_cut(self, links: Collection[str], others: Collection[str]) -> Cut:
+        require("nimble")
+        code = bugs.for_nimble(self.source, self.path)
+        with compiling():
+            model = self._call("nimble_model", code, self.data, self.starts[0], self.functions)
+        parents: dict[str, list[str]] = {}
+        starts, ends, unknown, observed = self._call("nimble_graph", model)
+        for parent, child in zip(starts, ends, strict=True):
+            parents.setdefault(child, []).append(parent)
+        cut, kept = (
+            list(self._call("nimble_nodes", model, self.nodes(k))) for k in (links, others)
+        )
+        return Graph(parents, set(unknown), set(observed)).cut(cut, kept)
+
+    def simulate(self, program: str, variables: list[str], count: int, seed: int) -> Any:
+        code = bugs.for_nimble(program, self.path)
+        model = r_session.call("nimble_model", code, self.data, {}, self.functions)
+        return r_session.call("nimble_simulate", model, variables, count, seed)
 
     def prepare(self, stored: Collection[str]) -> bool:
         code = bugs.for_nimble(self.source, self.path)
         require("nimble")
-        for function in self._call("nimble_check", code, self.data, self.starts[0]):
+        for function in self._call(
+            "nimble_check", code, self.data, [*self.starts[0], *self.undefined]
+        ):
             warn(
                 "bugs-dialect",
                 f"{self.name} {function}",
@@ -90,6 +128,8 @@ class _NimblePart(ProgramPart):
             self.nodes(stored),
             self.recorded,
             self.functions,
+            self.nodes([link for link in stored if link in self.inputs]),
+            sorted(self.severed.removed),
         )
         key = fingerprint(arguments)
         if key not in _built:

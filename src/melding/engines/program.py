@@ -1,4 +1,4 @@
-"""What the Stan, JAGS and NIMBLE submodels have in common."""
+"""What the submodels of every engine have in common, and those that are read from a file."""
 
 import os
 import re
@@ -12,7 +12,7 @@ from melding.arrays import Array, Values
 from melding.core.marginals import Marginal, as_marginal
 from melding.core.part import Length, Model, Part
 from melding.core.supports import Real
-from melding.errors import MeldingError, check_name
+from melding.errors import MeldingError, check_name, listed
 from melding.files import r_text
 from melding.files.model_data import joined, read_sets
 from melding.files.node_names import (
@@ -21,17 +21,48 @@ from melding.files.node_names import (
     check_links,
     element_names,
     nodes_of,
+    variable_of,
     variables_in,
 )
 from melding.files.stan_output import is_statistic
 from melding.files.tables import read_text
 
 from . import bugs
+from .graph import Cut, UnknownPrior
 
 MOST_BYTES = 5 * 2**20
+PRIOR_DRAWS = 4000  # For an estimate of a program's prior marginal.
 
 
-class Program(Model):
+class Foreign(Model):
+    """A submodel that another engine runs. Its links are some of that engine's nodes."""
+
+    initial: Any
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        links: Links,
+        prior_marginal: Any = None,
+        monitor: Sequence[str] = (),
+        units: int | None = None,
+        thin: int = 1,
+    ) -> None:
+        check_name(name)
+        self.name, self.units, self.thin = name, units, thin
+        self.links, self.prior_marginal = check_links(links, name), prior_marginal
+        self.monitor = [monitor] if isinstance(monitor, str) else list(monitor)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.name!r})"
+
+    @property
+    def supports(self) -> Mapping[str, Real | None]:
+        return dict.fromkeys(self.links.values())
+
+
+class Program(Foreign):
     """A submodel in a file.
 
     Args:
@@ -41,7 +72,8 @@ class Program(Model):
             path of a JSON, R dump, WinBUGS, `.rds` or table file; or a list of those.
         links: A map from nodes, such as `v[1]` or `sample.size`, to the chain's links. A tuple
             of nodes makes one vector.
-        prior_marginal: As for `Submodel`, in terms of the links and `data`.
+        prior_marginal: As for `Submodel`, in terms of the links and `data`. By default it is
+            taken from the program.
         monitor: Other variables to keep. They appear in a fit as `name.variable`.
         initial: Starting values, in any form that `data` takes. A list holds those of each
             chain, and is reused from its start if there are more chains.
@@ -62,16 +94,15 @@ class Program(Model):
         units: int | None = None,
         thin: int = 1,
     ) -> None:
-        check_name(name)
-        self.name, self.path, self.thin = name, Path(path), thin
+        options: Any = {"prior_marginal": prior_marginal, "units": units, "thin": thin}
+        super().__init__(name, links=links, monitor=monitor, **options)
+        self.path = Path(path)
         self.source = read_text(self.path, MOST_BYTES)
-        self.links, self.prior_marginal = check_links(links, name), prior_marginal
-        self.units, words = units, _variables(self.source)
+        words = _variables(self.source)
         data = joined(self._sets(data, "data", words), f"the data of '{name}'")
         self.data = _arrays(data, name, words)
         starts = [_arrays(start, name, words) for start in self._sets(initial, "inits", words)]
         self.initial = starts[0] if len(starts) == 1 else starts or {}
-        self.monitor = [monitor] if isinstance(monitor, str) else list(monitor)
         variables_in(self.links | dict.fromkeys(self.monitor, ""))  # Report a bad name now.
 
     def _sets(self, source: Any, role: str, words: Collection[str]) -> list[dict[str, Any]]:
@@ -87,29 +118,60 @@ class Program(Model):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r}, {self.path.name!r})"
 
-    @property
-    def supports(self) -> Mapping[str, Real | None]:
-        return dict.fromkeys(self.links.values())
-
 
 class ProgramPart(Part):
     """A program as its engine runs it.
 
     An engine supplies `run`. To evaluate a neighbour's draws it also needs `why_no_density` and
-    `conditional`.
+    `conditional`. To supply its own prior it has any of `stated_prior`, `find_cut` and
+    `prior_draws`, each of which raises `UnknownPrior` where it does not serve.
     """
 
-    def __init__(self, model: Program) -> None:
+    own_marginal: Any = None  # What the program supplied, in a form that `prior_marginal` takes.
+    severed = Cut()
+
+    def __init__(self, model: Foreign) -> None:
         super().__init__(model)
-        self.path, self.source, self.links = model.path, model.source, model.links
+        self.links, self.data, self.prior_marginal = model.links, model.data, model.prior_marginal
         starts = model.initial if isinstance(model.initial, list) else [model.initial]
         self.starts: list[dict[str, Array]] = starts
-        self.data, self.prior_marginal = model.data, model.prior_marginal
-        self.recorded = variables_in(self.links | dict.fromkeys(model.monitor, ""))
+        nodes = [*(node for key in self.links for node in nodes_of(key)), *model.monitor]
+        self.recorded = list(dict.fromkeys(map(variable_of, nodes)))
 
     def marginal(self) -> Marginal | None:
         data = {k: v[()] for k, v in self.data.items() if k not in self.links.values()}
-        return as_marginal(self.prior_marginal, self.name, self.links.values(), data)
+        source = self.own_marginal if self.prior_marginal is None else self.prior_marginal
+        return as_marginal(source, self.name, self.links.values(), data)
+
+    def stated_prior(self, link: str, links: Collection[str]) -> Any:
+        """The distribution of one of `links`, if the program gives it fixed arguments."""
+        raise NotImplementedError
+
+    def find_cut(self, links: Collection[str], others: Collection[str]) -> Cut:
+        """The cut that makes `links` inputs, and leaves the prior of the `others`."""
+        raise NotImplementedError
+
+    def prior_draws(self, links: Collection[str], count: int, rng: np.random.Generator) -> Values:
+        raise NotImplementedError
+
+    def sever(self, links: Collection[str], others: Collection[str]) -> None:
+        """From now on it is p(psi, Y | links), so a neighbour must supply those."""
+        self.severed = self.find_cut(links, others)
+        self.drop_lost()
+        for node in sorted(
+            node for node in self.severed.lost if variable_of(node) in self.recorded
+        ):
+            self.severed = Cut()
+            raise UnknownPrior(
+                f"{node} would go with it, so take that out of `monitor` and `links`"
+            )
+        self.inputs = [*self.inputs, *links]
+
+    def drop_lost(self) -> None:
+        """Stop recording what a cut removed, unless the user asked for it by name."""
+
+    def key_of(self, link: str) -> Any:
+        return next(key for key, name in self.links.items() if name == link)
 
     def initial(self, chain: int) -> Values:
         return self.starts[chain % len(self.starts)]
@@ -142,8 +204,20 @@ class ProgramPart(Part):
         """
         return False
 
-    def text_that_reads_data(self) -> str:
-        return bugs.model_only(self.source)
+    def require_inputs(self, stored: Collection[str]) -> None:
+        missing = [link for link in self.inputs if link not in stored]
+        if missing:
+            raise MeldingError(
+                f"{listed(missing)} is data to '{self.name}', so it cannot draw that link. Put it "
+                "beside a submodel that does, or take it out of `links`."
+            )
+
+    def dimensions(self) -> Mapping[str, Sequence[str | None]]:
+        """The names of each variable's axes, where the program has any."""
+        return {}
+
+    def coordinates(self) -> Mapping[str, Any]:
+        return {}
 
     def node_names(self, shapes: Mapping[str, tuple[int, ...]]) -> Values:
         return element_names(shapes, self.links, self.name)
@@ -151,6 +225,15 @@ class ProgramPart(Part):
     def run(self, length: Length, seed: int, initial: Values) -> Values:
         """One chain of the recorded variables, with the draw as first axis."""
         raise NotImplementedError
+
+
+class FilePart(ProgramPart):
+    def __init__(self, model: Program) -> None:
+        super().__init__(model)
+        self.path, self.source = model.path, model.source
+
+    def text_that_reads_data(self) -> str:
+        return bugs.model_only(self.source)
 
 
 def engine_seed(rng: np.random.Generator) -> int:

@@ -34,7 +34,7 @@ def _session() -> tuple[Any, Any, int]:
     if library_path is not None:
         os.environ["LD_LIBRARY_PATH"] = library_path
     bridge = rinterface.baseenv["new.env"](parent=rinterface.globalenv)
-    for script in ("jags.R", "dialect.R", "nimble.R"):
+    for script in ("jags.R", "dialect.R", "priors.R", "nimble.R"):
         rinterface.baseenv["sys.source"](str(Path(__file__).with_name(script)), envir=bridge)
     return rinterface, bridge, os.getpid()
 

@@ -15,10 +15,11 @@ from melding.errors import MeldingError, check_dict, listed
 from melding.files.node_names import variable_of
 from melding.files.stan_output import STATISTICS, with_depth_flag
 
-from . import stan_samplers, stan_text
+from . import stan_priors, stan_samplers, stan_text
+from .graph import Cut, UnknownPrior
 from .installed import FIXES, EngineError, require, status
 from .old_stan import modernised
-from .program import Program, ProgramPart
+from .program import FilePart, Program
 from .stan_library import Instance, build
 from .stan_merge import Merging
 
@@ -81,7 +82,7 @@ class Stan(Program):
 
 
 @part_of.register(Stan)
-class _StanPart(ProgramPart):
+class _StanPart(FilePart):
     prefers_to_draw = True
 
     def __init__(self, model: Stan) -> None:
@@ -122,6 +123,19 @@ class _StanPart(ProgramPart):
             f"is a simplex or the like, which {listed(found)} in '{self.name}' is not"
         )
 
+    def stated_prior(self, link: str, links: Collection[str]) -> Any:
+        variables = [variable_of(self._in_code(node)) for node in self.nodes(links)]
+        data = {k: v for k, v in self._for_code(self.data).items() if k not in variables}
+        return stan_priors.stated_prior(
+            self.code, data, self._in_code(self.key_of(link)), variables
+        )
+
+    def find_cut(self, links: Collection[str], others: Collection[str]) -> Cut:
+        raise UnknownPrior("Stan has no graph (declare the link as data, with no prior)")
+
+    def prior_draws(self, links: Collection[str], count: int, rng: np.random.Generator) -> Values:
+        raise UnknownPrior("Stan cannot draw from a prior alone")
+
     def _backend(self) -> str:
         backend = self.backend or default_backend()
         require(backend)
@@ -132,12 +146,6 @@ class _StanPart(ProgramPart):
         return self._guarded(build, stan_text.with_free(self.code, linked), self._backend())
 
     def prepare(self, stored: Collection[str]) -> bool:
-        missing = [link for link in self.inputs if link not in stored]
-        if missing:
-            raise MeldingError(
-                f"{listed(missing)} is data to '{self.name}', so it cannot draw that link. Put it "
-                "beside a submodel that does, or take it out of `links`."
-            )
         if stored:
             self._library(stored)
         else:

@@ -18,7 +18,8 @@ from melding.core.supports import Integer, Layout, Real
 from melding.errors import MeldingError
 from melding.files.node_names import Links, apply_links, nodes_of, variable_of, variables_in
 
-from .stan_library import Instance, gradient_at, value_at
+from .c_density import gradient_at, value_at
+from .stan_library import Instance
 from .stan_text import Declaration
 
 TRIED = range(0, 5000, 97)  # Stored draws, well apart, until the program can be run with one.

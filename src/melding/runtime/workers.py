@@ -145,22 +145,23 @@ def _run(packed: bytes) -> Any:
         raise
 
 
-def _exclude(seconds: float) -> None:
+def count_as_compiling(seconds: float) -> None:
     _local.excluded = getattr(_local, "excluded", 0.0) + seconds
 
 
 @contextmanager
 def compiling() -> Iterator[None]:
-    """Mark a block as compilation by an engine. Numba's is noticed without this."""
+    """Mark a block as compilation by an engine. Numba's share is counted anyway, and only once."""
     start = time.perf_counter()
-    yield
-    _exclude(time.perf_counter() - start)
+    with event.install_timer("numba:compiler_lock", lambda seconds: count_as_compiling(-seconds)):
+        yield
+    count_as_compiling(time.perf_counter() - start)
 
 
 def timed(work: Callable[[], Result]) -> tuple[Result, float, float]:
     """The result of `work`, its seconds without compilation, and its seconds of compilation."""
     before, start = getattr(_local, "excluded", 0.0), time.perf_counter()
-    with event.install_timer("numba:compiler_lock", _exclude):
+    with event.install_timer("numba:compiler_lock", count_as_compiling):
         result = work()
     compilation = getattr(_local, "excluded", 0.0) - before
     return result, time.perf_counter() - start - compilation, compilation

@@ -19,6 +19,8 @@ from melding.files.netcdf import read_netcdf
 from melding.runtime.storage import replacing
 from melding.runtime.workers import Workers, run_tasks
 
+from .axes import NO_AXES, Axes
+
 FORMAT = 1
 QUANTILES = (0.005, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.995)
 MERGE_COLUMNS = {
@@ -43,7 +45,8 @@ _NOTES = {"approximate": "Approximate", "warnings": "Warning", "not_checked": "N
 class Fit(xr.DataTree):
     """Draws in the group `posterior`, and a record of each merge in `merge_stats`.
 
-    Where Stan made some of the draws, `sample_stats` has its record of the iteration behind each.
+    Where NUTS made some of the draws, `sample_stats` has its record of the iteration behind each.
+    `attrs["marginals"]` says where each submodel's prior marginal came from.
     `attrs["warnings"]` holds what `sample` warned of, one to a line. `attrs["approximate"]` says
     where a fitted density stood in for draws, and is empty if none did. `attrs["not_checked"]`
     names any check that failed to run. Printing a fit shows all three. `attrs["seconds"]` is
@@ -168,13 +171,15 @@ def build_fit(
     statistics: Mapping[str, Array] = {},
     nodes: Mapping[str, str] = {},
     earlier_errors: Mapping[str, Array] = {},
+    axes: Axes = NO_AXES,
 ) -> Fit:
     posterior, statistics = _stored_names(posterior), _stored_names(statistics)
     nodes, earlier_errors = _stored_names(nodes), _stored_names(earlier_errors)
-    variables = {
-        name: (("chain", "draw", *(f"{name}_dim_{i}" for i in range(values.ndim - 2))), values)
-        for name, values in posterior.items()
-    }
+    dims, variables = _stored_names(axes.dims), {}
+    for name, values in posterior.items():
+        own = dims.get(name) or [None] * (values.ndim - 2)
+        names = (_stored_name(dim) if dim else f"{name}_dim_{i}" for i, dim in enumerate(own))
+        variables[name] = ("chain", "draw", *names), values
     chains, draws = next(iter(posterior.values())).shape[:2]
     stats: dict[str, Any] = {
         key: ("merge", np.array([] if merges is None else list(merges[key]), kind))
@@ -183,7 +188,7 @@ def build_fit(
     coordinates = {"chain": range(chains), "draw": range(draws)}
     groups = {
         "/": xr.Dataset(attrs={"melding_format": FORMAT, **attributes}),
-        "posterior": xr.Dataset(variables, coordinates),
+        "posterior": xr.Dataset(variables, coordinates | _stored_names(axes.coordinates)),
         "merge_stats": xr.Dataset(stats),
     }
     if statistics:

@@ -16,6 +16,8 @@ from melding.runtime.user_code import refresh
 from melding.samplers.joint import bounds_terms
 from melding.samplers.priors import draw_by_mcmc, draw_marginal
 
+from .program_priors import supply_marginals
+
 
 class PooledPrior:
     """The prior that `pool` gives to the links of `chain`."""
@@ -23,6 +25,7 @@ class PooledPrior:
     def __init__(self, chain: Chain, pool: Pool) -> None:
         self._chain = bound = BoundChain(chain)
         self._pool = pool
+        supply_marginals(bound, pool, dividing=False)
         factors = factors_of(pool, bound)
         self._powers = {scope: power for scope, power in factors.powers.items() if power}
         self._mixtures = factors.mixtures

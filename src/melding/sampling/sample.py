@@ -31,7 +31,9 @@ from melding.runtime.user_code import refresh
 from melding.runtime.workers import Workers, check_workers
 from melding.samplers.joint import why_not_joint
 
+from .axes import axes_of
 from .fit import MERGE_COLUMNS, Fit, build_fit
+from .program_priors import supply_marginals
 from .rescue import lengthen
 from .rescue import rescue as rescue_merge
 from .schedule import Schedule
@@ -106,7 +108,7 @@ def sample(
     if len(bound) == 1:
         pool = None
     elif not isinstance(pool, Pool):
-        raise MeldingError(f"a chain needs a pool, such as ProductOfExperts(); found {pool!r}")
+        raise MeldingError(f"a chain needs a pool, such as LogPool(); found {pool!r}")
 
     keep = [keep] if isinstance(keep, str) else keep or None
     declared = [name for model in bound.parts for name in model.supports]
@@ -118,6 +120,7 @@ def sample(
     if unknown:
         raise MeldingError(f"keep names {listed(unknown)}; the chain has {listed(declared)}")
 
+    marginals = supply_marginals(bound, pool) if pool else []
     root = plan(bound, pool, method == "sequential", split, Junction)
     if method == "normal":
         check_approximable(bound, split)
@@ -144,10 +147,13 @@ def sample(
             rescue_merge(schedule, node)
         if thin is None:
             lengthen(schedule, node)
-        if method != "normal":
+        if method != "normal" and not node.is_junction:  # Those were announced beforehand.
             for line in _approximations(schedule, node):
                 tqdm.write(f"Approximate: {line}", sys.stderr)
 
+    for node in root.walk():
+        if isinstance(node.model, Junction) and method not in ("normal", "joint"):
+            tqdm.write(f"Approximate: {node.model.warning}", sys.stderr)
     with collecting() as concerns:
         concerns += findings.attempt(check_data, bound)
         _prepare(schedule)
@@ -169,6 +175,7 @@ def sample(
         "approximate": "\n".join(
             k for n in schedule.in_use() for k in _approximations(schedule, n)
         ),
+        "marginals": "\n".join(marginals),
         "plugged_in": "\n".join(k for part in bound.parts if part.fixed for k in part.supports),
     }
     merges = _merge_table(schedule, sides)
@@ -183,7 +190,9 @@ def sample(
         for name, values in posterior.items()
     }
     nodes = _node_names(bound, shapes, posterior)
-    return build_fit(posterior, merges, attributes, statistics, nodes, errors)
+    return build_fit(
+        posterior, merges, attributes, statistics, nodes, errors, axes_of(bound, posterior)
+    )
 
 
 def _for_joint(schedule: Schedule) -> list[Node]:
@@ -211,12 +220,15 @@ def _for_joint(schedule: Schedule) -> list[Node]:
 
 def _prepare(schedule: Schedule) -> None:
     """Meet now any error that a program would give once other stages had taken their time."""
-    doubtful = [
-        node
-        for node in schedule.root.walk()
-        if isinstance(node.model, ProgramPart)
-        and node.model.prepare(node.stored_links(schedule.chain))
-    ]
+    chain, doubtful = schedule.chain, []
+    # A middle program is run last, so it is tried first.
+    for node in sorted(schedule.root.walk(), key=lambda node: -len(chain.links_of(node.position))):
+        if isinstance(node.model, ProgramPart):
+            node.model.require_inputs(node.stored_links(chain))
+            if node.model.prepare(node.stored_links(chain)):
+                doubtful.append(node)
+            if node.is_drawn and len(chain.links_of(node.position)) > 1:
+                node.model.draw(Length(draws=2, warmup=0), np.random.default_rng(0), 0)
     method = "parallel" if schedule.method == "joint" else schedule.method
     for node in doubtful:
         trial = replace(schedule, method=method, length=TRIAL, chains=1, cache=None, workers=1)

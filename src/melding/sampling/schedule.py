@@ -30,7 +30,7 @@ from melding.samplers.joint import why_not_joint
 from melding.samplers.tempering import can_temper, follows_density
 
 from . import validation
-from .task import Task, side_by_side
+from .task import Task, side_by_side, turn_for
 
 UNITS_PER_TASK = 20
 
@@ -133,7 +133,9 @@ class Schedule(Run):
         with closing(run_tasks(work, self.workers, self.code)) as finished:
             for position, record in finished:
                 owner = node, _ = tasks[position].node, tasks[position].number
-                if away and validation.is_contradicted(node, record.evidence):
+                with turn_for(self.chain):
+                    differs = away and validation.is_contradicted(node, record.evidence)
+                if differs:
                     stop(self.workers)
                     raise NotPortable(
                         f"a density for '{node.model.name}' has other values on a worker than "

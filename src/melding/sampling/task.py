@@ -1,6 +1,8 @@
 """What one task does, wherever it runs: one chain of a stage, with its checks and its time."""
 
+import threading
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -24,6 +26,13 @@ from melding.samplers.tempering import tempered_merge
 
 from . import validation
 
+_ONE_AT_A_TIME = threading.RLock()
+
+
+def turn_for(chain: BoundChain) -> AbstractContextManager[Any]:
+    """A Dask worker's threads take turns, if an engine keeps state for the whole process."""
+    return nullcontext() if all(part.thread_safe for part in chain.parts) else _ONE_AT_A_TIME
+
 
 @dataclass
 class Task:
@@ -38,11 +47,12 @@ class Task:
 
     def __call__(self, evidence: bool, trial: bool) -> Record:
         """The `evidence` covers the densities, and with `trial` the user's own sampler too."""
-        with collecting() as concerns, passing_on_warnings(self.node.model.name):
-            record, seconds, compile_seconds = timed(self._sample_and_check)
-        if evidence:
-            values = _with_links(record, self.stored, evenly(record.count, validation.POINTS))
-            record.evidence = validation.gather(self.node, values, trial)
+        with turn_for(self.chain):
+            with collecting() as concerns, passing_on_warnings(self.node.model.name):
+                record, seconds, compile_seconds = timed(self._sample_and_check)
+            if evidence:
+                values = _with_links(record, self.stored, evenly(record.count, validation.POINTS))
+                record.evidence = validation.gather(self.node, values, trial)
         record.concerns += concerns
         return replace(record, chain=None, seconds=seconds, compile_seconds=compile_seconds)
 

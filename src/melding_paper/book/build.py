@@ -24,6 +24,7 @@ from sphinx.application import Sphinx
 from sphinx.config import Config
 from tqdm import tqdm
 
+from melding.engines import status
 from melding.toolkit import fingerprint, run_tasks, source_hash
 from melding_paper.common import cache, downloads
 from melding_paper.common.compendium import ROOT
@@ -62,7 +63,7 @@ def _inputs(settings: Settings) -> str:
         [(c.simulated, c.pf.to_csv(), c.fluids.to_csv(), c.baseline.to_csv()) for c in cohorts],
         cohorts[0].attrition,
         demo and database.table_hashes(demo),
-        engine_comparison.installed().version.tolist(),
+        [status(name).version for name in engine_comparison.wanted()],
         downloads.find("hoopoe", replace(settings, offline=True)).folder is None,
         source_hash(ROOT / "paper" / "recorded", "*.*"),
         (settings.quick, settings.seed, settings.drop_unfittable),
@@ -83,8 +84,9 @@ def _analyse(settings: Settings) -> None:
         for name, study in STUDIES.items():
             print(f"Running {name}.", flush=True)
             study(settings)
-    print("Running the installed engines.", flush=True)
-    engine_comparison.compare_installed(settings)
+    for engine in engine_comparison.wanted():
+        print(f"Running {engine_comparison.NAMES[engine]}.", flush=True)
+        engine_comparison.compare(engine, settings)
     if not hoopoe.obstacle(settings):
         hoopoe.run(settings)
 

@@ -20,8 +20,7 @@ from melding_paper.review.audit import doubt, units
 from melding_paper.review.audit import figures as audit_figures
 from melding_paper.review.audit import icu as icu_audit
 from melding_paper.review.audit import owls as owl_audit
-from melding_paper.studies import hoopoe, icu, owls
-from melding_paper.studies.engine_comparison import installed
+from melding_paper.studies import engine_choice, engine_comparison, hoopoe, icu, owls
 from melding_paper.studies.icu import shown
 from melding_paper.studies.long_chain import study as long_chain
 from melding_paper.studies.owls import figures as owl_figures
@@ -125,7 +124,7 @@ def _colophon(settings: Settings) -> dict[str, str]:
     ]
     versions = {"Python": platform.python_version(), **cache.versions()}
     versions |= {name: metadata.version(name) for name in ("matplotlib", "jupyter-book")}
-    versions |= {name: text.split(":")[0] for name, text in installed().version.items()}
+    versions |= engine_choice.versions(engine_comparison.wanted())
     return {
         "data_notice": notice_html([runs[0].notes[0], analysis.cohort.origin]),
         "icu_data": "a simulated cohort" if analysis.cohort.simulated else "your copy of MIMIC-III",

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from melding import MeldingError
+from melding.engines import status
 from melding_paper.common import cache
 from melding_paper.common.choices import INSTALLABLE
 from melding_paper.common.output import Output
@@ -54,8 +55,8 @@ def of_papers_engines(settings: Settings) -> Record:
 def of_engines(settings: Settings) -> Record:
     _require_the_papers_owls(settings)
     tables = [engine_comparison.compare(name, settings) for name in INSTALLABLE]
-    versions = cache.versions() | engine_comparison.installed().version.to_dict()
-    about = {"data": "real owls, simulated ICU", "versions": versions}
+    versions = cache.versions() | {name: status(name).version for name in INSTALLABLE}
+    about = {"data": "real owls; simulated ICU and tutorial", "versions": versions}
     return Record({"differences": pd.concat(tables)}, about)
 
 

@@ -14,35 +14,32 @@ from scipy import stats
 import melding
 from melding.engines import Program, Stan, status
 from melding_paper.common import cache, style
-from melding_paper.common.choices import INSTALLABLE
 from melding_paper.common.draws import elements
 from melding_paper.common.results import Pool
 from melding_paper.common.settings import Settings
 
-from . import icu, owls
+from . import icu, owls, three_teams
 from .icu import fluids, programs, spline, survival
 from .owls.programs import COUNTS, RECAPTURE, Builder
 from .owls.study import NORMAL_POOLS, POOLS
 
 # Chains share nothing, so the spread of their means is an honest standard error.
 CHAINS, DRAWS, STAYS = 8, 400, 2
-NAMES = {"jags": "JAGS", "nimble": "NIMBLE", "cmdstan": "CmdStan", "pystan": "PyStan"}
+NAMES = {
+    "jags": "JAGS",
+    "nimble": "NIMBLE",
+    "cmdstan": "CmdStan",
+    "pystan": "PyStan",
+    "pymc": "PyMC",
+    "numpyro": "NumPyro",
+}
 Case = tuple[str, Sequence[str], tuple[Any, ...], tuple[Any, ...]]
 
 
 def wanted() -> list[str]:
-    """The installed engines, or those of them that MELDING_ENGINES lists."""
-    named = os.environ.get("MELDING_ENGINES")
-    return [n for n in INSTALLABLE if (not named or n in named.split(",")) and status(n).version]
-
-
-def installed() -> pd.DataFrame:
-    found = {}
-    for name in INSTALLABLE:
-        version, fix = status(name)
-        reason = "MELDING_ENGINES leaves it out" if version else fix
-        found[name] = version if name in wanted() else f"not run: {reason}"
-    return pd.Series(found, name="version").rename_axis("engine").to_frame()
+    """The installed engines that MELDING_ENGINES asks the book to run."""
+    named = {name.strip() for name in os.environ.get("MELDING_ENGINES", "").split(",")}
+    return [name for name in NAMES if {name, "all"} & named and status(name).version]
 
 
 def _bugs_cases(
@@ -85,6 +82,16 @@ def _stan_cases(
     yield "survival in the merge (simulated)", survival.OWN, *merged
 
 
+def _tutorial_cases(engine: str) -> Iterator[Case]:
+    python = three_teams.in_python()
+    other = three_teams.in_pymc() if engine == "pymc" else three_teams.in_numpyro()
+    for label, pool in (
+        ("log pool", melding.LogPool()),
+        ("ends dictate", melding.CompleteDictatorialPool("survey", "follow_up")),
+    ):
+        yield f"tutorial, {label} (simulated)", three_teams.NAMES, (python, pool), (other, pool)
+
+
 def _estimates(
     names: Sequence[str],
     model: melding.Chain | melding.Submodel | Program,
@@ -104,7 +111,7 @@ def _estimates(
 def compare(
     engine: str, settings: Settings, variant: str = "published", only: Collection[str] = ()
 ) -> pd.DataFrame:
-    """Posterior means under "jags", "nimble", "cmdstan" or "pystan", beside Python's.
+    """Posterior means under one of the engines in `NAMES`, beside Python's.
 
     `only` names the submodels to compare. By default, all that the engine has a program for.
     """
@@ -120,11 +127,12 @@ def compare(
             "warmup": 500,
             "workers": workers,
         }
-        cases = (
-            _bugs_cases(engine, data, owls.VARIANTS[variant], options)
-            if engine in ("jags", "nimble")
-            else _stan_cases(engine, data, owls.VARIANTS[variant], settings)
-        )
+        if engine in ("jags", "nimble"):
+            cases = _bugs_cases(engine, data, owls.VARIANTS[variant], options)
+        elif engine in ("cmdstan", "pystan"):
+            cases = _stan_cases(engine, data, owls.VARIANTS[variant], settings)
+        else:
+            cases = _tutorial_cases(engine)
         tables = {}
         for label, names, python, other in (c for c in cases if not only or c[0] in only):
             ours = _estimates(

@@ -1,6 +1,5 @@
 """The hoopoe population model of Schaub & Kéry (2022, section 9.2), with 62 shared rates."""
 
-import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from scipy import stats
 
 import melding
 from melding import MeldingError
@@ -44,7 +42,7 @@ LABELS = {
 }
 POSTERIORS = ("meld", "joint", "meld_tight_immigration")
 POOL = melding.CompleteDictatorialPool("recapture", "productivity")
-LINK_SD, MOST_AT_FIRST, TIGHT_IMMIGRATION = 2.0, 50, 0.25
+MOST_AT_FIRST, TIGHT_IMMIGRATION = 50, 0.25
 
 
 @dataclass(frozen=True)
@@ -112,25 +110,22 @@ def chain(data: HoopoeData, most_immigration: float = 3.0) -> melding.Chain:
     counts = Nimble(
         "counts",
         _path("counts"),
-        given["counts"] | _count_priors(most_immigration) | {"link.sd": LINK_SD},
+        given["counts"] | _count_priors(most_immigration),
         links=_links(*SURVIVAL, *PRODUCTIVITY, *OWN["counts"]),
-        prior_marginal=dict.fromkeys(
-            _links(*SURVIVAL, *PRODUCTIVITY).values(), stats.norm(0, LINK_SD)
-        ),
         thin=2,
     )
     return melding.Chain(ends[0], counts, ends[1])
 
 
-def joint(data: HoopoeData) -> Jags:
-    """The three files as one, less the count submodel's own prior on the links."""
+def joint(data: HoopoeData, engine: type[Jags | Nimble] = Jags) -> Jags | Nimble:
+    """The three files as one."""
     texts = [_path(name).read_text(encoding="utf-8") for name in OWN]
     body = "".join(text[text.index("model {") + 7 : text.rindex("}")] for text in texts)
     path = cache.folder() / "hoopoe_joint.bug"
-    write_text(path, "model {" + re.sub(r".*for .*\n(.*link\.sd.*\n)+.*\}", "", body) + "}")
+    write_text(path, "model {" + body + "}")
     given = {k: v for part in data.by_submodel.values() for k, v in part.items()}
     nodes = *SURVIVAL, *PRODUCTIVITY, *(node for own in OWN.values() for node in own)
-    return Jags("joint", path, given | _count_priors(3.0), links=_links(*nodes), thin=5)
+    return engine("joint", path, given | _count_priors(3.0), links=_links(*nodes), thin=5)
 
 
 def options(settings: Settings) -> dict[str, Any]:
@@ -163,7 +158,7 @@ def run(settings: Settings, only: Collection[str] | None = None) -> Run:
 def obstacle(settings: Settings) -> str:
     """Why the book cannot run the meld here. Empty if it can."""
     if not {"jags", "nimble"} <= set(engine_comparison.wanted()):
-        return "it needs both JAGS and NIMBLE"
+        return "it needs JAGS and NIMBLE, and `MELDING_ENGINES=jags,nimble`"
     folder, reason = downloads.find("hoopoe", settings)
     return "" if folder else f"the hoopoe data are not here and {reason}"
 

@@ -24,6 +24,8 @@ def case(engine, variant, *marks):
         case("nimble", "text"),
         case("cmdstan", "published"),
         case("pystan", "published", pytest.mark.exhaustive),
+        case("pymc", "published", pytest.mark.exhaustive),
+        case("numpyro", "published", pytest.mark.exhaustive),
     ],
 )
 def test_each_engine_agrees_with_python_on_every_submodel(engine, variant):
@@ -31,7 +33,7 @@ def test_each_engine_agrees_with_python_on_every_submodel(engine, variant):
     # NIMBLE takes a minute or two to compile each program, and JAGS checks the same files.
     only = ["counts in the merge"] * (engine == "nimble")
     table = engine_comparison.compare(engine, Settings(workers=1), variant, only)
-    assert table.submodel.nunique() >= (len(only) or 4)
+    assert table.submodel.nunique() >= {"nimble": 1, "pymc": 2, "numpyro": 2}.get(engine, 4)
     assert table.z.abs().max() < limit(engine_comparison.CHAINS, len(table))
     # The comparison has power: it would notice means that were one posterior sd off.
     shifted = table.sd / table.error

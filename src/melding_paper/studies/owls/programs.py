@@ -1,9 +1,7 @@
 """The owl submodels in whichever engine is asked for: Python, or the files in bugs/ and stan/."""
 
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property, partial
-from inspect import signature
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -54,13 +52,7 @@ class Builder:
     def recapture(self) -> Model:
         if self.engines["recapture"] == "python":
             return self.python[0]
-        return self._bugs(
-            "recapture",
-            "recapture",
-            self._recapture_data(),
-            RECAPTURE,
-            prior_marginal=self._marginals(0),
-        )
+        return self._bugs("recapture", "recapture", self._recapture_data(), RECAPTURE)
 
     def counts_alone(self) -> Model:
         if self.engines["counts"] == "python":
@@ -71,22 +63,13 @@ class Builder:
         """The count submodel as the middle of the chain."""
         if self.engines["middle"] == "python":
             return replace(self.python[1], thin=4)
-        marginal = self._marginals(1)
-        return self._bugs(
-            "middle", "counts", self._count_data(), COUNTS, prior_marginal=marginal, thin=2
-        )
+        return self._bugs("middle", "counts", self._count_data(), COUNTS, thin=2)
 
     def fecundity(self) -> Model:
         if self.engines["fecundity"] == "python":
             return self.python[2]
-        path, links = ROOT / "stan" / "fecundity.stan", {"rho": "rho"}
-        return Stan(
-            "fecundity",
-            path,
-            self._fecundity_data() | {"most_chicks": self.priors.most_chicks},
-            links=links,
-            prior_marginal=self._marginals(2),
-        )
+        data = self._fecundity_data() | {"most_chicks": self.priors.most_chicks}
+        return Stan("fecundity", ROOT / "stan" / "fecundity.stan", data, links={"rho": "rho"})
 
     def chain(self) -> melding.Chain:
         return melding.Chain(self.recapture(), self.counts(), self.fecundity())
@@ -131,15 +114,6 @@ class Builder:
         priors = {key.replace("_", "."): value for key, value in asdict(self.priors).items()}
         data = data | {key: value for key, value in priors.items() if key in path.read_text()}
         return engine(name, path, data, links=links, initial=initial, **options)
-
-    def _marginals(self, position: int) -> list[Callable[..., float]]:
-        """Those of the Python submodel, with their constants filled in."""
-        model = self.python[position]
-        functions = model.prior_marginal if position == 1 else [model.prior_marginal]
-        return [
-            partial(f, **{k: v for k, v in model.data.items() if k in signature(f).parameters})
-            for f in functions
-        ]
 
     def _recapture_data(self) -> dict[str, Any]:
         occasions = np.arange(self.data.years - 1)

@@ -1,0 +1,149 @@
+"""The prior that a BUGS program states for a link. `priors.R` reads the statements."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+from inspect import signature
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from melding.arrays import Array, Values
+from melding.files.node_names import apply_links, assemble, variable_of, variables_in
+
+from . import bugs, r_session
+from .graph import UnknownPrior
+from .installed import EngineError, require
+from .program import FilePart, engine_seed
+from .stated import Flat, Joined, truncated
+
+
+def _sd(tau: Any, sd: Any, var: Any = None) -> float:
+    if sd is not None:
+        return sd
+    return np.sqrt(var) if var is not None else tau**-0.5
+
+
+def _scale(rate: Any, scale: Any) -> float:
+    return 1 / rate if scale is None else scale
+
+
+def _categorical(prob: Array) -> Any:
+    return stats.rv_discrete(values=(1 + np.arange(np.size(prob)), prob / np.sum(prob)))()
+
+
+# By position the arguments are JAGS's, which NIMBLE shares. The names are NIMBLE's.
+FAMILIES: dict[str, Callable[..., Any]] = {
+    "dnorm": lambda mean, tau=None, sd=None, var=None: stats.norm(mean, _sd(tau, sd, var)),
+    "dlnorm": lambda meanlog, taulog=None, sdlog=None: stats.lognorm(
+        _sd(taulog, sdlog), scale=np.exp(meanlog)
+    ),
+    "dt": lambda mu, tau=None, df=None, sigma=None: stats.t(df, mu, _sd(tau, sigma)),
+    "dlogis": lambda location, rate=None, scale=None: stats.logistic(location, _scale(rate, scale)),
+    "ddexp": lambda location, rate=None, scale=None: stats.laplace(location, _scale(rate, scale)),
+    "dunif": lambda min, max: stats.uniform(min, max - min),
+    "dbeta": lambda shape1, shape2: stats.beta(shape1, shape2),
+    "dgamma": lambda shape, rate=None, scale=None: stats.gamma(shape, scale=_scale(rate, scale)),
+    "dinvgamma": lambda shape, scale: stats.invgamma(shape, scale=scale),
+    "dexp": lambda rate=None, scale=None: stats.expon(scale=_scale(rate, scale)),
+    "dchisqr": lambda df: stats.chi2(df),
+    "dweib": lambda shape, rate, /: stats.weibull_min(shape, scale=rate ** (-1 / shape)),
+    "dpar": lambda shape, least: stats.pareto(shape, scale=least),
+    "dbern": lambda prob: stats.bernoulli(prob),
+    "dbin": lambda prob, size: stats.binom(int(size), prob),
+    "dpois": lambda mean: stats.poisson(mean),
+    "dnegbin": lambda prob, size: stats.nbinom(size, prob),
+    "dcat": _categorical,
+    "dflat": Flat,
+    "ddirch": lambda alpha: stats.dirichlet(alpha),
+    "ddirich": lambda alpha: stats.dirichlet(alpha),
+    "dmnorm": lambda mean, prec=None, cov=None: stats.multivariate_normal(
+        mean, np.linalg.inv(prec) if cov is None else cov
+    ),
+}
+
+
+def _distribution(statement: Sequence[Any], variable: str) -> Any:
+    obstacle = statement[1][0]
+    if obstacle:
+        raise UnknownPrior(f"for {variable}, {obstacle}")
+    family, keywords, (lower, upper) = statement[2][0], list(statement[3]), statement[5]
+    values = [np.array(value).squeeze()[()] for value in statement[4]]
+    unnamed = [value for key, value in zip(keywords, values, strict=True) if not key]
+    named = {key: value for key, value in zip(keywords, values, strict=True) if key}
+    try:
+        signature(FAMILIES[family]).bind(*unnamed, **named)
+    except (KeyError, TypeError):
+        raise UnknownPrior(f"{variable} has this form of {family}, which is not read") from None
+    distribution = FAMILIES[family](*unnamed, **named)
+    return (
+        truncated(distribution, lower, upper) if np.isfinite([lower, upper]).any() else distribution
+    )
+
+
+def _stated_prior(code: str, data: Mapping[str, Array], key: Any, owner: str) -> Any:
+    """Of the node, or tuple of nodes, `key`. Each element's distribution must be fixed."""
+    statements: list[tuple[str, Any]] = []
+    numbers = {}  # For each element of each variable, the statement that defines it.
+    for variable in variables_in({key: ""}):
+        found = list(r_session.call("bugs_statements", code, data, variable))
+        if not found:
+            raise UnknownPrior(f"{variable} has no definition")
+        elements = [np.array(statement[0], int) - 1 for statement in found]
+        numbers[variable] = np.full((1, *np.vstack(elements).max(axis=0) + 1), -1)
+        for statement, rows in zip(found, elements, strict=True):
+            numbers[variable][0, *rows.T] = len(statements)
+            statements.append((variable, statement))
+    linked = apply_links(numbers, {key: "link"}, owner)["link"][0]
+    if linked.size == 1:  # BUGS cannot tell a scalar from an array of one.
+        linked = linked.reshape(())
+
+    factors: dict[object, tuple[Any, list[int]]] = {}
+    for number in np.unique(linked):
+        if number < 0:
+            raise UnknownPrior(f"part of {key} has no definition")
+        variable, statement = statements[number]
+        distribution, places = _distribution(statement, variable), np.flatnonzero(linked == number)
+        if hasattr(distribution, "dist"):  # Elements that have one distribution share a factor.
+            alike = str([statement[2][0], *map(list, (statement[3], statement[5], *statement[4]))])
+            factors.setdefault(alike, (distribution, []))[1].extend(places)
+        elif len(places) == len(np.array(statement[0])) > 1:
+            factors[number] = distribution, list(places)
+        else:
+            raise UnknownPrior(f"{key} is not the whole of a multivariate node")
+    (first, _), *others = factors.values()
+    return Joined(linked.shape, [*factors.values()]) if others or linked.ndim > 1 else first
+
+
+class BugsPart(FilePart):
+    """What JAGS and NIMBLE share. Each also says how to `simulate` a program that has no data."""
+
+    engine: str
+
+    def _read(self, reader: Callable[..., Any], *arguments: Any) -> Any:
+        require(self.engine)
+        try:
+            return reader(bugs.for_nimble(self.source, self.path), self.data, *arguments)
+        except (r_session.RError, EngineError) as error:  # Sampling reports any real fault.
+            raise UnknownPrior(" ".join(str(error).split())) from None
+
+    def stated_prior(self, link: str, links: Collection[str]) -> Any:
+        variables = map(variable_of, self.nodes([link]))
+        if not any(bugs.is_defined(self.source, variable) for variable in variables):
+            return Flat()
+        return self._read(_stated_prior, self.key_of(link), self.name)
+
+    def prior_draws(self, links: Collection[str], count: int, rng: np.random.Generator) -> Values:
+        wanted = {self.key_of(link): link for link in links}
+        reader = partial(r_session.call, "bugs_prior_program")
+        program = self._read(reader, variables_in(wanted))[0]
+        try:
+            drawn = self.simulate(program, variables_in(wanted), count, engine_seed(rng))
+        except r_session.RError as error:
+            raise UnknownPrior(" ".join(str(error).split())) from None
+        named = apply_links(assemble(r_session.columns(drawn).items()), wanted, self.name)
+        return {link: named[link] for link in links}
+
+    def simulate(self, program: str, variables: list[str], count: int, seed: int) -> Any:
+        """An R matrix with a column for each element."""
+        raise NotImplementedError

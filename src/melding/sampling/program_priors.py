@@ -1,0 +1,84 @@
+"""Give each program the prior marginal that the pool needs, from the program itself.
+
+Three ways are tried in turn. The first two are exact.
+
+    stated      each link has a distribution with fixed arguments
+    cut         the pool only divides the prior out, so it is taken out of the graph instead
+    estimated   a density is fitted to the program's prior draws
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from melding.approximate.estimated import EstimatedMarginal
+from melding.core.chain import BoundChain
+from melding.core.pools import Factors, Pool, Scope, factors_of
+from melding.diagnostics import thresholds
+from melding.engines.graph import UnknownPrior
+from melding.engines.program import PRIOR_DRAWS, ProgramPart
+from melding.engines.stated import Flat
+from melding.errors import MeldingError, listed
+
+
+def supply_marginals(chain: BoundChain, pool: Pool, dividing: bool = True) -> list[str]:
+    """Say where each submodel's marginal comes from. A meld divides each out, and a prior not."""
+    factors, lines = factors_of(pool, chain), []
+    for position, part in enumerate(chain.parts):
+        links = chain.links_of(position)
+        powers = _powers(factors, position)
+        pooled = {j for scope in powers for j in scope.links} | (factors.mixtures.keys() & links)
+        cancels = powers == {Scope(position, links): 1} if dividing else not pooled
+        if cancels or all(chain.parts[j].fixed or chain.parts[j + 1].fixed for j in links):
+            source = "not needed"
+        elif isinstance(part, ProgramPart) and part.prior_marginal is None:
+            divided = chain.names(j for j in links if dividing and j not in pooled)
+            # A cut leaves the prior of any other link, which may be just what the pool wants.
+            rest_cancels = list(powers.values()) == [1]
+            source = _supply(part, divided, chain.names(sorted(pooled)), rest_cancels)
+        else:
+            source = "given"
+        lines.append(f"{part.name}: {source}")
+    return lines
+
+
+def _powers(factors: Factors, position: int) -> dict[Scope, float]:
+    return {s: power for s, power in factors.powers.items() if power and s.position == position}
+
+
+def _supply(
+    part: ProgramPart, divided: Sequence[str], pooled: Sequence[str], rest_cancels: bool
+) -> str:
+    links, obstacles = [*divided, *pooled], []
+    try:
+        part.own_marginal = {link: part.stated_prior(link, links) for link in links}
+        return "stated in the program"
+    except UnknownPrior as reason:
+        obstacles.append(f"It is not stated outright: {reason}.")
+    if divided:
+        try:
+            rest = {k: Flat() if rest_cancels else part.stated_prior(k, links) for k in pooled}
+            part.sever(divided, pooled)
+            part.own_marginal = dict.fromkeys(divided, Flat()) | rest
+            removed = listed(sorted(part.severed.removed))
+            return f"cut out of the program, for {listed(divided)} (nodes removed: {removed})"
+        except UnknownPrior as reason:
+            obstacles.append(f"It cannot be cut out: {reason}.")
+    try:
+        part.own_marginal = _estimate(part, links)
+        return f"estimated from {PRIOR_DRAWS} prior draws of the program. {' '.join(obstacles)}"
+    except UnknownPrior as reason:
+        obstacles.append(f"It cannot be estimated: {reason}.")
+    part.why_no_marginal = " ".join(obstacles)  # The plan reports this, if it does need one.
+    return "not needed"
+
+
+def _estimate(part: ProgramPart, links: Sequence[str]) -> EstimatedMarginal:
+    draws = part.prior_draws(links, PRIOR_DRAWS, np.random.default_rng(0))
+    size, most = sum(values[0].size for values in draws.values()), thresholds.ESTIMATED_ELEMENTS
+    if size > most:
+        raise UnknownPrior(f"it has {size} elements, and an estimate serves for at most {most}")
+    try:
+        return EstimatedMarginal(draws)
+    except MeldingError as error:
+        raise UnknownPrior(str(error)) from None
