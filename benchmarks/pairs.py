@@ -199,13 +199,13 @@ def _stan(name: str, links: str | list[str]) -> Stan:
 
 
 def _in_turns(
-    chain: melding.Chain, joint: Any, names: Sequence[str], their_chains: int = REPEATS
+    chain: melding.Chain, joint: Any, names: Sequence[str], chains: int = REPEATS
 ) -> tuple[Timing, Timing]:
     """Runs of a few seconds feel a busy machine, so each side gets its fastest of three turns."""
     turns = [
         (
-            measure(chain, melding.ProductOfExperts(), names=names, chains=REPEATS),
-            measure(joint, names=names, chains=their_chains),
+            measure(chain, melding.ProductOfExperts(), names=names, chains=chains),
+            measure(joint, names=names, chains=chains),
         )
         for _ in range(3)
     ]
@@ -243,11 +243,11 @@ def thirty_links() -> tuple[str, ...]:
 
 
 def _three_links(
-    engine: str, middle: Any, joint: Any, target: float, their_chains: int = REPEATS
+    engine: str, middle: Any, joint: Any, target: float, chains: int = REPEATS
 ) -> tuple[str, ...]:
     right = melding.Submodel("right", {"x": melding.Real(1)}, _end, rename={"x": "z"})
     chain = melding.Chain(_standard_normal(2), middle, right)
-    ours, theirs = _in_turns(chain, joint, regression.NAMES, their_chains)
+    ours, theirs = _in_turns(chain, joint, regression.NAMES, chains)
     work = f"A made-up {engine} middle with three links"
     return _row(work, f"{engine}, joint model", target, ours, theirs)
 
@@ -258,11 +258,13 @@ def stan_middle() -> tuple[str, ...]:
 
 
 def pymc_middle() -> tuple[str, ...]:
-    return _three_links("PyMC", regression.in_pymc(False), regression.in_pymc(True), 1, 4)
+    return _three_links("PyMC", regression.in_pymc(False), regression.in_pymc(True), 1, 8)
 
 
 def numpyro_middle() -> tuple[str, ...]:
-    return _three_links("NumPyro", regression.in_numpyro(False), regression.in_numpyro(True), 0.1)
+    return _three_links(
+        "NumPyro", regression.in_numpyro(False), regression.in_numpyro(True), 0.1, 8
+    )
 
 
 BENCHMARKS = {

@@ -292,10 +292,10 @@ class _NumPyroPart(TracedPart):
                     for function in (log_density, jax.grad(log_density))
                 )
 
-            def bound(function: Any, result: Any, role: str) -> Density:
+            def bound(function: Any, role: str) -> Density:
                 def call(x: Array) -> Any:
                     with jax.enable_x64():
-                        return result(function(x))
+                        return np.asarray(function(x))[()]
 
                 return Density(
                     call,
@@ -303,8 +303,8 @@ class _NumPyroPart(TracedPart):
                     f"the NumPyro {role} of '{self.name}'",
                 )
 
-            gradient = bound(slope, np.asarray, "gradient")
-            return bound(value, float, "density").with_gradient(gradient, layout.supports)
+            gradient = bound(slope, "gradient")
+            return bound(value, "density").with_gradient(gradient, layout.supports)
 
         start = np.concatenate([[], *map(np.ravel, point.values())])
         return Compiled(start, sum(map(np.size, reals.values())), density, variables)
