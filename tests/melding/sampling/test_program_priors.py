@@ -44,17 +44,19 @@ def counts():
 @jags
 @pytest.mark.parametrize("pool", [LogPool(), LinearPool((0.5, 0.5))])
 def test_a_truncated_prior_is_taken_with_its_normalising_constant(bugs, pool):
-    new = bugs(Jags, "rate ~ dnorm(0, 0.25) T(1, )\ny ~ dpois(rate)", {"y": 2}, "rate")
+    new = bugs(Jags, "rate ~ dnorm(-3, 0.25) T(1, )\ny ~ dpois(rate)", {"y": 2}, "rate")
     fit = sample(Chain(new, counts()), pool)
     rate = np.arange(1, 20, 0.001) + 0.0005
-    whole, other = stats.norm.pdf(rate, 0, 2), stats.gamma.pdf(rate, 2)
+    whole, other = stats.norm.pdf(rate, -3, 2), stats.gamma.pdf(rate, 2)
 
-    def answer(prior):
-        pooled = np.sqrt(prior * other) if isinstance(pool, LogPool) else prior + other
-        return {"rate": np.average(rate, weights=pooled * rate**5 * np.exp(-2 * rate))}
+    def agrees_under(pooled):
+        answer = np.average(rate, weights=pooled * rate**5 * np.exp(-2 * rate))
+        return agrees({"rate": fit.chains("rate")}, {"rate": answer})
 
-    found = {"rate": fit.chains("rate")}
-    assert agrees(found, answer(whole / stats.norm.sf(0.5))) and not agrees(found, answer(other))
+    if isinstance(pool, LogPool):
+        assert agrees_under(np.sqrt(whole * other)) and not agrees_under(whole * other)
+    else:
+        assert agrees_under(whole / stats.norm.sf(2) + other) and not agrees_under(whole + other)
     assert fit.attrs["marginals"] == "new: stated in the program\nold: given"
 
 
@@ -76,7 +78,7 @@ def test_a_marginal_that_is_not_the_programs_is_warned_of(bugs):
         new = bugs(
             Jags, "rate ~ dlnorm(0, 4)\ny ~ dpois(rate)", {"y": 2}, "rate", prior_marginal=prior
         )
-        return sample(Chain(new, counts()), LogPool(), chains=4)
+        return sample(Chain(new, counts()), LogPool(), chains=4, draws=4000, thin=2)
 
     assert run(0.5).attrs["marginals"].startswith("new: given")
     with warns("wrong-marginal", "'new'", "Leave `prior_marginal` out"):
@@ -85,7 +87,7 @@ def test_a_marginal_that_is_not_the_programs_is_warned_of(bugs):
 
 @jags
 def test_an_approximation_is_announced_with_its_remedy_before_any_draw(bugs, capsys):
-    def sampler(rng, draws):
+    def sampler(rng, draws, warmup):
         raise KeyboardInterrupt
 
     old = Submodel("old", {"x": R}, sampler=sampler, prior_marginal={"x": stats.norm()})
