@@ -1,7 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+# Python compiles a module when it is first imported, and most never are.
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
 .PHONY: book article verify test lint benchmark results engines lock
@@ -9,22 +10,21 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 book: $(VENV)/ready
 	$(BIN)/melding book $(ARGS)
 
-article: $(VENV)/ready
-	$(INSTALL) '.[article]'
+article: $(VENV)/with-article
 	$(BIN)/melding article $(ARGS)
 
 verify: $(VENV)/ready
 	$(BIN)/melding verify $(ARGS)
 
-test: $(VENV)/ready
+test: $(VENV)/with-test
 	$(BIN)/pytest -n 2 $(ARGS)
 
-lint: $(VENV)/ready
+lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmark: $(VENV)/ready
+benchmark: $(VENV)/with-benchmark
 	$(BIN)/python -m benchmarks $(ARGS)
 
 # Every file in codecheck.yml's manifest.
@@ -49,5 +49,10 @@ lock:
 $(VENV)/ready: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit("Python 3.11 or newer is needed; try make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
 	$(PYTHON) -m venv $(VENV)
-	$(INSTALL) '.[dev]'
+	$(INSTALL) .
+	touch $@
+
+# One of the extras in pyproject.toml.
+$(VENV)/with-%: $(VENV)/ready
+	$(INSTALL) '.[$*]'
 	touch $@

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from arviz_stats.base import array_stats
 
 import melding
 from melding_paper.common.draws import elements, mixing
@@ -14,7 +15,7 @@ from melding_paper.common.draws import elements, mixing
 
 @dataclass
 class Timing:
-    table: pd.DataFrame  # For each parameter: mean, sd, ess, and ess_by_spread.
+    table: pd.DataFrame  # For each parameter: mean, sd, bulk ess, ess_mean and ess_by_spread.
     seconds: float
     compile_seconds: float
 
@@ -34,7 +35,7 @@ class Timing:
 
     def distance(self, other: "Timing") -> float:
         """The largest difference between the two sides' means, in Monte Carlo standard errors."""
-        variances = (side.table.sd**2 / side.table.ess for side in (self, other))
+        variances = (side.table.sd**2 / side.table.ess_mean for side in (self, other))
         return ((self.table["mean"] - other.table["mean"]).abs() / np.sqrt(sum(variances))).max()
 
 
@@ -44,6 +45,7 @@ def describe(draws: Mapping[str, np.ndarray]) -> pd.DataFrame:
             "mean": values.mean(),
             "sd": values.std(),
             "ess": mixing(values)[0],
+            "ess_mean": float(array_stats.ess(values, method="mean")),
             "ess_by_spread": len(values) * values.var() / values.mean(axis=1).var(ddof=1),
         }
         for name, chains in draws.items()
@@ -61,7 +63,9 @@ def measure(model: Any, pool: Any = None, *, names: Sequence[str], **options: An
         # A side's stored draws add error only through the share of variance that they explain.
         side = next(m for m in model.submodels if m.name == merge.neighbour)
         link = [name for name in side.supports if name in fit["posterior"]]
-        table["ess"] = 1 / (1 / table.ess + _explained(fit, names, link) / merge.effective)
+        earlier = _explained(fit, names, link) / merge.effective
+        for kind in ("ess", "ess_mean"):
+            table[kind] = 1 / (1 / table[kind] + earlier)
     return Timing(table, fit.attrs["seconds"], fit.attrs["compile_seconds"])
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from numba import njit
 
 import melding
-from melding.engines import Stan
+from melding.engines import Jags, Nimble, Stan
 from melding.toolkit import timed
 from melding_paper.common.settings import Settings
 from melding_paper.studies import hoopoe, icu, owls
@@ -181,17 +181,22 @@ def plain_python() -> tuple[str, ...]:
     sampler.run_mcmc(state, 20_000)
     seconds, draws = time.perf_counter() - start, sampler.get_chain(discard=1000).T
     theirs = Timing(describe(dict(zip("aubvw", draws, strict=True))), seconds, 0.0)
-    return _row("Plain Python, three made-up submodels", "emcee, joint density", 1, ours, theirs)
+    return _row("Plain Python, three made-up submodels", "emcee, joint density", 5, ours, theirs)
 
 
-def hoopoes() -> tuple[str, ...]:
+@cache
+def _hoopoes(joint: type[Jags | Nimble] | None = None) -> Timing:
     data = hoopoe.load(Settings())
-    size = {"names": [*hoopoe.LABELS, "sd_count"], "chains": 4, "draws": 5000}
-    ours, theirs = (
-        measure(hoopoe.chain(data), hoopoe.POOL, **size),
-        measure(hoopoe.joint(data), **size),
-    )
-    return _row("Hoopoes, all stages", "JAGS, joint model", 1, ours, theirs)
+    model = hoopoe.joint(data, joint) if joint else hoopoe.chain(data)
+    return measure(model, hoopoe.POOL, names=[*hoopoe.LABELS, "sd_count"], chains=4, draws=5000)
+
+
+def hoopoes_nimble() -> tuple[str, ...]:
+    return _row("Hoopoes, all stages", "NIMBLE, joint model", 1, _hoopoes(), _hoopoes(Nimble))
+
+
+def hoopoes_jags() -> tuple[str, ...]:
+    return _row("Hoopoes, all stages", "JAGS, joint model", 0, _hoopoes(), _hoopoes(Jags))
 
 
 def _stan(name: str, links: str | list[str]) -> Stan:
@@ -275,7 +280,8 @@ BENCHMARKS = {
     "icu-fluids": icu_fluids,
     "icu-stage-two": icu_stage_two,
     "plain-python": plain_python,
-    "hoopoe": hoopoes,
+    "hoopoe-nimble": hoopoes_nimble,
+    "hoopoe": hoopoes_jags,
     "thirty-links": thirty_links,
     "stan-middle": stan_middle,
     "pymc-middle": pymc_middle,

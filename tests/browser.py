@@ -4,7 +4,6 @@ import shutil
 from pathlib import Path
 
 import pytest
-from playwright.sync_api import sync_playwright
 
 WIDTHS = (1300, 390)
 FAULTS = (Path(__file__).parent / "pages.js").read_text()
@@ -14,8 +13,9 @@ def faults_in(pages):
     program = shutil.which("chromium") or shutil.which("chromium-browser")
     if not program:
         pytest.skip("not run: the browser test needs Chromium")
+    driver = pytest.importorskip("playwright.sync_api", reason="not run: it needs the extra `dev`")
     found = []
-    with sync_playwright() as playwright:
+    with driver.sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program)
         for width in WIDTHS:
             tab = browser.new_page(viewport={"width": width, "height": 900}, offline=True)

@@ -45,3 +45,10 @@ def no_data(monkeypatch, tmp_path):
     monkeypatch.delenv("MELDING_DATA", raising=False)
     target = "melding_paper.common.downloads.download_folder"
     monkeypatch.setattr(target, lambda name: tmp_path / "no downloads")
+
+
+@pytest.fixture
+def plain_loops(monkeypatch):
+    """Plain densities never get a compiled loop, which a test could not tamper with."""
+    target = "melding.runtime.compiler.NumbaCompiler._is_worth_compiling"
+    monkeypatch.setattr(target, lambda self, function: False)

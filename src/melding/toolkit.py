@@ -7,15 +7,17 @@ from .arrays import Array, Values
 from .errors import listed
 from .files.r_files import read_r
 from .files.tables import Table, normalise, read_table, read_text
+from .runtime.clock import timed
 from .runtime.fingerprint import fingerprint, source_hash
-from .runtime.storage import cache_home, load, replacing, save, write_text
-from .runtime.workers import exit_quickly, run_tasks, timed
+from .runtime.storage import cache_home, load, replacing, save, was_saved, write_text
+from .runtime.workers import cores, exit_quickly, run_tasks
 
 __all__ = [
     "Array",
     "Table",
     "Values",
     "cache_home",
+    "cores",
     "exit_quickly",
     "fingerprint",
     "listed",
@@ -29,5 +31,6 @@ __all__ = [
     "save",
     "source_hash",
     "timed",
+    "was_saved",
     "write_text",
 ]

@@ -48,6 +48,7 @@ class Kernel(NamedTuple):
     steps: Array  # One for each coordinate; later moves use the first alone.
     independence: Array  # The sum of those proposals' acceptance probabilities, and their number.
     divergences: Array  # Hamiltonian trajectories that blew up after warm-up, and were made.
+    sweeps: Array  # How many have been made, for the progress bar.
     random_walks: int  # Such proposals in a sweep.
     adapting: bool
 
@@ -244,7 +245,7 @@ def kernel_for(target: Target, update: Update | None) -> tuple[Kernel, list[Term
 def first_kernel(bounds: Array, gradient_slots: Array) -> Kernel:
     size = bounds.shape[1]
     normal = np.zeros(size), np.eye(size), np.eye(size), np.eye(size)
-    counts = np.zeros(2), np.zeros(2)
+    counts = np.zeros(2), np.zeros(2), np.zeros(1)
     return Kernel(COORDINATES, bounds, gradient_slots, *normal, np.ones(size), *counts, 0, True)
 
 

@@ -50,6 +50,7 @@ def sweeps(
         if z.size:
             now = update_own(target, gradient, x, z, now, kernel, noise, sweep)
             copy_into(points[sweep], z)
+        kernel.sweeps[0] += 1
 
 
 @dataclass

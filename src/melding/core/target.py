@@ -143,7 +143,7 @@ class Compiler(Protocol):
 
     def target(self, target: "Target") -> Flat | None: ...
     def gradient(self, target: "Target") -> Flat | None: ...
-    def loop(self, function: Any, flats: Sequence[Flat], arguments: Any) -> Any | None: ...
+    def run(self, function: Any, flats: Sequence[Flat], arguments: Sequence[Any]) -> None: ...
 
 
 compilers: list[Compiler] = []  # The library puts its one here. The core needs none.
@@ -151,11 +151,9 @@ compilers: list[Compiler] = []  # The library puts its one here. The core needs 
 
 def run(function: Callable[..., None], flats: Sequence[Flat], *arguments: Any) -> None:
     """Call `function(*flats, *arguments)`, compiled if it can be."""
-    for compiler in compilers:
-        compiled = compiler.loop(function, flats, arguments)
-        if compiled:
-            return compiled(*(part for flat in flats for part in flat), *arguments)
     with np.errstate(all="ignore"):  # Proposals overflow at times.
+        for compiler in compilers:
+            return compiler.run(function, flats, arguments)
         return function(*flats, *arguments)
 
 
@@ -228,7 +226,7 @@ class Target:
             vectors.note(x, unit, notes)
             return -np.inf
 
-        return Flat(function, vectors.no_notes(self.layout.size), np.zeros(0, np.int64))
+        return Flat(function, vectors.no_notes(self.layout.size), np.array([self.layout.size]))
 
     @cached_property
     def flat_gradient(self) -> Flat:
@@ -254,7 +252,7 @@ class Target:
             vectors.note(x, unit, notes)
             return np.full(len(x), np.nan)
 
-        return Flat(function, vectors.no_notes(self.layout.size), np.zeros(0, np.int64))
+        return Flat(function, vectors.no_notes(self.layout.size), np.array([self.layout.size]))
 
     def _deriving(self) -> Callable[[Array], None] | None:
         parts = [(self.layout.slots[k], f.on_vector(self.layout)) for k, f in self.derived.items()]

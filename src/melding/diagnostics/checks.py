@@ -123,7 +123,7 @@ def check_fitted_density(run: Run, used: UsedDensity) -> Iterator[Concern]:
         return
     message = f"the {name} fitted to {fit.label} {fault}."
     if not side:
-        remedy = "Give more prior draws or a formula, or use a pool in which this marginal cancels."
+        remedy = "Give `prior_marginal` more draws or a formula, or use a pool that cancels it."
         yield Concern("estimated-marginal", node.model.name, message, remedy)
         return
     scope = frozenset([*node.children[side].span, node.position])

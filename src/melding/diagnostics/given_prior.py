@@ -33,19 +33,19 @@ def check_given_prior(run: Run, position: int) -> Iterator[Concern]:
     melded = run.collect(run.root, 0, links)
     melded = {name: melded[name][evenly(count_of(melded), POINTS)] for name in links}
     try:
-        densities, limit = _programs_own(run, part, links, melded)
+        densities, points, limit = _programs_own(run, part, links, melded)
     except UnknownPrior as reason:
         message = f"the prior marginal given for '{part.name}' against its program's, as {reason}."
         yield Concern(NOT_CHECKED, part.name, message)
         return
-    own = log_target_at_draws([Term(1, density) for density in densities], melded)
-    spread = np.std(log_target_at_draws(power_terms(chain, scope, 1), melded) - own)
+    own = log_target_at_draws([Term(1, density) for density in densities], points)
+    spread = np.std(log_target_at_draws(power_terms(chain, scope, 1), points) - own)
     if not spread < limit:
         yield Concern(
             "wrong-marginal",
             part.name,
             f"the prior marginal given for '{part.name}' is not the prior that its program has for "
-            f"{listed(links)}: over the meld, the log of their ratio has an sd of {spread:.2g}.",
+            f"{listed(links)}: the log of their ratio has an sd of {spread:.2g}.",
             "Leave `prior_marginal` out, and the program's own is used.",
             frozenset([position]),
         )
@@ -53,8 +53,8 @@ def check_given_prior(run: Run, position: int) -> Iterator[Concern]:
 
 def _programs_own(
     run: Run, part: ProgramPart, links: Sequence[str], melded: Values
-) -> tuple[list[Density], float]:
-    """Its densities, and how closely a right marginal follows them."""
+) -> tuple[list[Density], Values, float]:
+    """Its densities, the points at which to compare, and how closely a right marginal follows."""
     try:
         stated = {link: part.stated_prior(link, links) for link in links}
     except UnknownPrior:
@@ -66,8 +66,11 @@ def _programs_own(
             raise
         draws = part.prior_draws(links, PRIOR_DRAWS, np.random.default_rng(0))
         estimate = SmoothEstimate(draws, supports).estimate(links)
-        if estimate.fails_held_out_draws or estimate.share_beyond(melded) > thresholds.BEYOND_DRAWS:
-            raise UnknownPrior("its prior draws do not pin it down where the meld lies") from None
-        return [estimate.density()], thresholds.ESTIMATED_PRIOR_GAP
+        if estimate.fails_held_out_draws:
+            raise UnknownPrior("no density could be fitted to its prior draws") from None
+        if estimate.share_beyond(melded) > thresholds.BEYOND_DRAWS:
+            # A wrong marginal may itself have driven the meld to where the estimate is unknown.
+            melded = {name: values[:POINTS] for name, values in draws.items()}
+        return [estimate.density()], melded, thresholds.ESTIMATED_PRIOR_GAP
     marginal = as_marginal(stated, part.name, links, {})
-    return (marginal and marginal.over(links)) or [], thresholds.STATED_PRIOR_GAP
+    return (marginal and marginal.over(links)) or [], melded, thresholds.STATED_PRIOR_GAP

@@ -140,7 +140,8 @@ class BugsPart(FilePart):
         try:
             drawn = self.simulate(program, variables_in(wanted), count, engine_seed(rng))
         except r_session.RError as error:
-            raise UnknownPrior(" ".join(str(error).split())) from None
+            words = " ".join(str(error).split())
+            raise UnknownPrior(f"drawing from it failed, as a vague prior may ({words})") from None
         named = apply_links(assemble(r_session.columns(drawn).items()), wanted, self.name)
         return {link: named[link] for link in links}
 

@@ -49,9 +49,10 @@ class Graph:
 
     def require_plain_prior(self, links: Collection[str]) -> None:
         random = [node for node in self.above(links) if node in self.unknown]
-        for node in self.below([*links, *random]).keys() & set(self.factors):
+        involved = {*links, *random, *self.below([*links, *random])}
+        for node in sorted(involved.intersection(self.factors)):
             raise UnknownPrior(
-                f"its term {node} may be prior or likelihood (write it as an observed variable)"
+                f"its term {node} may be prior or likelihood (write it as a plain distribution)"
             )
 
     def cut(self, links: Collection[str], others: Collection[str]) -> Cut:

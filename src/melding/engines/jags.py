@@ -8,7 +8,7 @@ from melding.arrays import Values
 from melding.core.part import Length, part_of
 from melding.errors import MeldingError
 from melding.files.node_names import assemble
-from melding.runtime.workers import compiling
+from melding.runtime.clock import compiling
 
 from . import bugs, r_session
 from .bugs_priors import BugsPart

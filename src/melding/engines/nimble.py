@@ -14,8 +14,8 @@ from melding.core.supports import Integer, Layout, Real, support_of
 from melding.errors import listed, warn
 from melding.files.node_names import assemble, variable_of, variables_in
 from melding.files.tables import read_text
+from melding.runtime.clock import compiling
 from melding.runtime.fingerprint import fingerprint
-from melding.runtime.workers import compiling
 
 from . import bugs, r_session
 from .bugs_priors import BugsPart

@@ -13,10 +13,10 @@ from melding.core.density import Density, Packed
 from melding.core.part import Length, part_of
 from melding.core.supports import Integer, Layout, Real
 from melding.errors import MeldingError, check_dict
+from melding.runtime.clock import compiling
 from melding.runtime.fingerprint import fingerprint
-from melding.runtime.workers import compiling
 
-from .graph import Graph
+from .graph import Graph, UnknownPrior
 from .installed import EngineError, require
 from .program import engine_seed
 from .traced import Compiled, Traced, TracedPart, Variable, slices_of
@@ -77,6 +77,18 @@ def _in_jax() -> Iterator[None]:
 
 def _is_random(site: Mapping[str, Any]) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
+
+
+def _is_scaled(site: Mapping[str, Any]) -> bool:
+    return site["scale"] is not None and bool(np.any(site["scale"] != 1))
+
+
+def _is_masked(distribution: Any) -> bool:
+    from numpyro.distributions import MaskedDistribution
+
+    if isinstance(distribution, MaskedDistribution):
+        return True
+    return hasattr(distribution, "base_dist") and _is_masked(distribution.base_dist)
 
 
 def _log_prob(site: Mapping[str, Any]) -> Any:
@@ -164,6 +176,8 @@ class _NumPyroPart(TracedPart):
         factors = [
             k for k, used in found["data"].items() if used or isinstance(sites[k]["fn"], Unit)
         ]
+        # A prior that is raised to a power is no longer the distribution that it names.
+        factors += [k for k in unknown if _is_scaled(sites[k])]
         parents = {name: used - {name} for name, used in found["terms"].items()}
         return Graph(parents, unknown, list(found["data"]), factors)
 
@@ -184,7 +198,12 @@ class _NumPyroPart(TracedPart):
         import jax
         from numpyro.infer import Predictive
 
+        sources = sorted({*nodes, *self.graph().above(nodes)})
         with _in_jax():
+            sites = self._trace()
+            for name in sources:
+                if _is_masked(sites.get(name, {}).get("fn")):
+                    raise UnknownPrior(f"{name} is masked, so its draws do not follow its density")
             predictive = Predictive(self.function, num_samples=count, return_sites=nodes)
             drawn = predictive(jax.random.key(engine_seed(rng)), **self.arguments)
         return {node: np.asarray(drawn[node]) for node in nodes}

@@ -19,7 +19,7 @@ from melding.core.part import Length, part_of
 from melding.core.supports import Integer, Layout, Real
 from melding.errors import MeldingError
 from melding.files.stan_output import STATISTICS
-from melding.runtime.workers import compiling, count_as_compiling
+from melding.runtime.clock import compiling, count_as_compiling
 
 from .c_density import gradient_at, value_at
 from .graph import Cut, Graph
@@ -142,11 +142,19 @@ class _PyMCPart(TracedPart):
         )
         return Graph(parents, unknown, observed, factors)
 
+    def _given_data(self, nodes: Sequence[str]) -> list[Any]:
+        """These variables, with any observed parent held at its data."""
+        from pytensor.graph.replace import graph_replace
+
+        model = self.model
+        data = {v: v.type.filter_variable(model.rvs_to_values[v]) for v in model.observed_RVs}
+        return graph_replace([model[node] for node in nodes], data, strict=False)
+
     def log_prior(self, node: str) -> Callable[[Array], Array]:
         import pymc as pm
         import pytensor.tensor as pt
 
-        variable = self.model[node]
+        (variable,) = self._given_data([node])
         values = pt.tensor(dtype="float64", shape=(None,) * (variable.ndim + 1))
         with compiling(), _quietly():
             terms = pm.logp(variable, values.astype(variable.dtype))
@@ -156,7 +164,7 @@ class _PyMCPart(TracedPart):
         import pymc as pm
 
         with _quietly():
-            drawn = pm.draw([self.model[k] for k in nodes], count, rng, mode=UNCOMPILED)
+            drawn = pm.draw(self._given_data(nodes), count, rng, mode=UNCOMPILED)
         return dict(zip(nodes, drawn, strict=True))
 
     def run(self, length: Length, seed: int, initial: Values) -> Values:

@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 
 from melding.arrays import Array
-from melding.runtime.fingerprint import fingerprint
+from melding.runtime.clock import compiling
+from melding.runtime.fingerprint import Description, source_hash
 from melding.runtime.storage import cache_home, replacing
-from melding.runtime.workers import compiling
 
 from .installed import require
 
@@ -30,8 +30,10 @@ _HERE = Path(__file__).parent
 def build(source: str, backend: str) -> Path:
     """Raises a RuntimeError with the compiler's words if that fails."""
     home, stanc = _home(backend)
-    folder = cache_home() / "stan" / fingerprint(str(home), require(backend))
-    library = folder / f"density_{fingerprint(source)}.so"
+    # Of our own files only those that say how it is compiled, so other edits cost nothing.
+    recipe = source_hash(_HERE, "stan_library.*"), source_hash(_HERE, "*.cpp")
+    folder = cache_home() / "stan" / Description(str(home), require(backend), recipe).key
+    library = folder / f"density_{Description(source).key}.so"
     if not library.exists():
         with compiling(), tempfile.TemporaryDirectory() as name, replacing(library) as scratch:
             program, code = Path(name) / "program.stan", Path(name) / "program.cpp"

@@ -171,6 +171,13 @@ def stated_prior(code: str, data: Mapping[str, Array], node: Any, links: Collect
     if not own:
         is_bounded = declaration.block == "parameters" and np.isfinite(upper - lower).all()
         return stats.uniform(lower, upper - lower) if is_bounded else Flat()
-    if own[0].family not in FAMILIES or own[0].text[-1] != ")":
+    if own[0].family not in FAMILIES:
         raise UnknownPrior(f"the distribution in '{own[0].text[:60]}' is not read")
+    ends = re.search(r"T\s*\[([^,]*),([^,]*)\]$", own[0].text)
+    if not ends and own[0].text[-1] != ")":
+        raise UnknownPrior(f"the truncation in '{own[0].text[:60]}' is not read")
+    if ends and ends[1].strip():
+        lower = np.maximum(lower, _number(ends[1], data))
+    if ends and ends[2].strip():
+        upper = np.minimum(upper, _number(ends[2], data))
     return truncated(FAMILIES[own[0].family](*arguments), lower, upper)

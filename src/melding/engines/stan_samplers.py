@@ -22,9 +22,9 @@ import numpy as np
 
 from melding.arrays import Values
 from melding.core.part import Length
-from melding.runtime.fingerprint import fingerprint
+from melding.runtime.clock import compiling
+from melding.runtime.fingerprint import Description
 from melding.runtime.storage import cache_home, replacing
-from melding.runtime.workers import compiling
 
 from .installed import require
 from .stan_library import MODEL_NAME
@@ -98,7 +98,7 @@ def _cmdstan_model(code: str) -> Any:
     import cmdstanpy
 
     cmdstanpy.utils.get_logger().setLevel(logging.CRITICAL)
-    key = fingerprint(code, cmdstanpy.cmdstan_path(), require("cmdstan"))
+    key = Description(code, MODEL_NAME, cmdstanpy.cmdstan_path(), require("cmdstan")).key
     executable = cache_home() / "stan" / f"model_{key}{'.exe' if os.name == 'nt' else ''}"
     if not executable.exists():
         # Built from a copy, so that nothing is written beside the user's file.

@@ -141,7 +141,7 @@ class TracedPart(ProgramPart):
             return Flat()
         if self.variables[node].kind == "computed":
             raise UnknownPrior(f"{node} is computed")
-        for other in sorted(graph.above([node]) & {*graph.unknown, *graph.observed, *self.links}):
+        for other in sorted(graph.above([node]) & {*graph.unknown, *self.links}):
             raise UnknownPrior(f"the distribution of {node} depends on {other}")
         return Stated(self, node)
 

@@ -62,10 +62,28 @@ class Source(NamedTuple):
     ints: Array
 
 
-def is_compilable(densities: Sequence[Density]) -> bool:
-    arguments = [argument for density in densities for argument in density.arguments.values()]
-    numeric = all(_is_numeric(a.value) for a in arguments if isinstance(a, Constant))
-    return numeric and all(is_jitted(density.function) for density in densities)
+def densities_of(target: Target) -> list[Density]:
+    terms = [*target.terms, *target.unit_terms]
+    return [*(term.density for term in terms), *target.derived.values()]
+
+
+def obstacle(densities: Sequence[Density]) -> str:
+    """Why compiled code cannot call them all. Empty if it can."""
+    for density in densities:
+        if not is_jitted(density.function):
+            return f"{density.label} is plain Python"
+        for name, argument in density.arguments.items():
+            if isinstance(argument, Constant) and not _is_numeric(argument.value):
+                return f"'{name}', for {density.label}, is not a number or a plain array of them"
+    return ""
+
+
+def why_plain(target: Target) -> str:
+    """For a submodel whose own density is compiled, what still has to be called through Python."""
+    own = target.terms[0].density
+    if not (is_jitted(own.function) and own.arguments):
+        return ""
+    return obstacle([*densities_of(target), *(term.density for term in target.gradients)])
 
 
 def target_source(target: Target) -> Source:
@@ -111,7 +129,7 @@ def _block(lines: Sequence[str]) -> str:
 
 def _is_numeric(value: Any) -> bool:
     if isinstance(value, np.ndarray):
-        return value.ndim > 0 and value.dtype.kind in "fiu" and not np.ma.isMaskedArray(value)
+        return value.ndim > 0 and value.dtype.kind in "fiub" and not np.ma.isMaskedArray(value)
     return isinstance(value, int | float | np.integer | np.floating | np.bool_)
 
 
@@ -137,13 +155,23 @@ class _Writer:
     def view(self, buffer: str, start: int, shape: tuple[int, ...]) -> str:
         if not shape:
             return f"{buffer}[{self.integer(start)}]"
-        lengths = "".join(self.integer(length) + ", " for length in shape)
-        return f"carray(pointer({buffer}, {self.integer(start)}), ({lengths}))"
+        return f"carray(pointer({buffer}, {self.integer(start)}), {self.shape(shape)})"
+
+    def shape(self, shape: tuple[int, ...]) -> str:
+        return "(" + "".join(self.integer(length) + ", " for length in shape) + ")"
+
+    def flags(self, array: Array) -> str:
+        """Booleans travel eight to an integer, so that they can be read in place."""
+        if not array.shape:
+            return f"({self.integer(int(array))} != 0)"
+        start = self.integer(len(self.ints))
+        self.ints += np.frombuffer(array.tobytes() + bytes(-array.size % 8), np.int64).tolist()
+        return f"carray(of_booleans(pointer(ints, {start})), {self.shape(array.shape)})"
 
     def constant(self, value: Any) -> str:
         array = np.asarray(value)
         if array.dtype.kind == "b":
-            return f"({self.integer(int(array))} != 0)"
+            return self.flags(array)
         name, buffer = ("reals", self.reals) if array.dtype.kind == "f" else ("ints", self.ints)
         start = len(buffer)
         buffer.extend(array.ravel().tolist())

@@ -1,4 +1,4 @@
-"""Compile the core's own loops with numba, when every density that they call is compiled.
+"""Compile the core's own loops with numba.
 
 Nothing here changes a result. Densities reach a loop as function pointers, so each loop is
 compiled once for all models, and kept on disk. Numba's own cache misses a change in a function
@@ -11,8 +11,10 @@ import shutil
 import sys
 import types
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -26,11 +28,14 @@ from melding.core.density import Density
 from melding.core.target import Flat, Target, log_target
 from melding.errors import MeldingError, listed
 
-from .adapters import Source, gradient_source, is_compilable, target_source
+from .adapters import Source, densities_of, gradient_source, obstacle, target_source
+from .callbacks import Callback
+from .clock import timed
 from .fingerprint import fingerprint
 from .storage import cache_home, write_text
 from .user_code import VersionedCache, version_of
 
+PATIENCE = 5.0  # Seconds in a plain loop before it is compiled, which takes about ten.
 _VECTOR = numba.float64[::1]
 _ARGUMENTS = (_VECTOR, numba.int64, _VECTOR, numba.int64[::1])  # Of a `Flat`'s function.
 
@@ -38,36 +43,67 @@ _ARGUMENTS = (_VECTOR, numba.int64, _VECTOR, numba.int64[::1])  # Of a `Flat`'s 
 class NumbaCompiler:
     def __init__(self) -> None:
         self._loops: dict[Any, Callable[..., None]] = {}
+        self._plain_seconds: dict[Any, float] = defaultdict(float)
 
     def target(self, target: Target) -> Flat | None:
-        terms = [*target.terms, *target.unit_terms]
-        densities = [*(term.density for term in terms), *target.derived.values()]
-        if not is_compilable(densities):
+        densities = densities_of(target)
+        if obstacle(densities):
             return None
         return _flat(target_source(target), numba.float64, densities)
 
     def gradient(self, target: Target) -> Flat | None:
         densities = [term.density for term in target.gradients]
-        if not (is_jitted(target.flat.function) and is_compilable(densities)):
+        if not is_jitted(target.flat.function) or obstacle(densities):
             return None
         return _flat(gradient_source(target), _VECTOR, densities)
 
-    def loop(self, function: Any, flats: Sequence[Flat], arguments: Sequence[Any]) -> Any:
-        callees: list[Any] = [flat.function for flat in flats]
-        if not all(map(is_jitted, callees)):
-            return None
+    def run(self, function: Any, flats: Sequence[Flat], arguments: Sequence[Any]) -> None:
+        """`flats` are a target and perhaps its gradient."""
+        plain = [i for i, flat in enumerate(flats) if not is_jitted(flat.function)]
+        if plain and not self._is_worth_compiling(function):
+            _, seconds, _ = timed(lambda: function(*flats, *arguments))
+            self._plain_seconds[function] += seconds
+            return
+        callbacks = {i: Callback(flats[i], is_gradient=i > 0) for i in plain}
+        flats = [callbacks[i].flat if i in plain else flat for i, flat in enumerate(flats)]
         # Each loop always takes arguments of the same types, which are slow to work out.
         if function not in self._loops:
-            pointers = [numba.types.FunctionType(f.nopython_signatures[0]) for f in callees]
-            kinds = [kind for pointer in pointers for kind in (pointer, *_ARGUMENTS[2:])]
-            kinds += map(numba.typeof, arguments)
-            names = [f"a{i}" for i in range(len(kinds))]
-            values = [f"borrowed({name})" for name in names]
-            triples = [f"({', '.join(values[3 * i : 3 * i + 3])})" for i in range(len(flats))]
-            passed = ", ".join(triples + values[3 * len(flats) :])
-            source = f"def generated({', '.join(names)}):\n    return f0({passed})\n"
-            self._loops[function] = _compile(source, (function,), tuple(kinds), function.__name__)
-        return self._loops[function]
+            self._loops[function] = _compile_loop(function, len(flats), arguments)
+            with suppress(OSError):  # A cache that cannot be written only costs time.
+                _marker(function).touch()
+        self._loops[function](*(part for flat in flats for part in flat), *arguments)
+
+    def _is_worth_compiling(self, function: Any) -> bool:
+        """Either way the arithmetic is the same, so the draws are too."""
+        if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+            return False
+        is_ready = function in self._loops or _is_on_disk(function)
+        return is_ready or self._plain_seconds[function] > PATIENCE
+
+
+@functools.cache
+def _is_on_disk(function: Any) -> bool:
+    with suppress(OSError):
+        return _marker(function).exists()
+    return False
+
+
+def _marker(function: Any) -> Path:
+    """A file that says that this loop has been compiled, and so is quick to load."""
+    return cache_home() / "compiled" / f"{function.__name__}_{fingerprint(numba.__version__)}"
+
+
+def _compile_loop(function: Any, flats: int, arguments: Sequence[Any]) -> Callable[..., None]:
+    results = (numba.float64, _VECTOR)[:flats]
+    pointers = [numba.types.FunctionType(result(*_ARGUMENTS)) for result in results]
+    kinds = [kind for pointer in pointers for kind in (pointer, *_ARGUMENTS[2:])]
+    kinds += map(numba.typeof, arguments)
+    names = [f"a{i}" for i in range(len(kinds))]
+    values = [f"borrowed({name})" for name in names]
+    triples = [f"({', '.join(values[3 * i : 3 * i + 3])})" for i in range(flats)]
+    passed = ", ".join(triples + values[3 * flats :])
+    source = f"def generated({', '.join(names)}):\n    return f0({passed})\n"
+    return _compile(source, (function,), tuple(kinds), function.__name__)
 
 
 def _flat(source: Source, result: Any, densities: Sequence[Density]) -> Flat:
@@ -90,6 +126,7 @@ def _compile(source: str, functions: tuple[Any, ...], signature: Any, versions: 
         "np": np,
         "borrowed": _borrowed,
         "pointer": _pointer,
+        "of_booleans": _of_booleans,
         "carray": numba.carray,
         "log_target": log_target,
         **{name: getattr(vectors, name) for name in ("note", "gather", "add_at", "forwarding")},
@@ -155,3 +192,13 @@ def _pointer(typing_context: Any, buffer: Any, offset: Any) -> Any:
         return builder.gep(context.make_array(buffer)(context, builder, values[0]).data, values[1:])
 
     return numba.types.CPointer(buffer.dtype)(buffer, offset), address
+
+
+@intrinsic
+def _of_booleans(typing_context: Any, pointer: Any) -> Any:
+    """The same address, as that of booleans."""
+
+    def cast(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], context.get_value_type(signature.return_type))
+
+    return numba.types.CPointer(numba.boolean)(pointer), cast

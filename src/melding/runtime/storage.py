@@ -5,7 +5,7 @@ import os
 import pickle
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -57,12 +57,24 @@ def load(path: Path) -> Any:
     """What `save` stored, or None if the entry is missing or damaged."""
     try:
         with path.open("rb") as file:
-            if file.read(_CHECKSUM_BYTES) != _checksum(file):
+            if not _is_intact(file):
                 return None
+            with suppress(OSError):  # Its date says when it was last of use.
+                os.utime(path)
             file.seek(_CHECKSUM_BYTES)
             return pickle.load(file)
     except OSError:
         return None
+
+
+def was_saved(path: Path) -> bool:
+    """Whether `save` wrote this file, and it has not been changed."""
+    with path.open("rb") as file:
+        return _is_intact(file)
+
+
+def _is_intact(file: Any) -> bool:
+    return file.read(_CHECKSUM_BYTES) == _checksum(file)
 
 
 def _checksum(file: Any) -> bytes:

@@ -1,4 +1,4 @@
-"""Run tasks here, in local processes or on any executor, with the same results, and time them."""
+"""Run tasks here, in local processes or on any executor, with the same results."""
 
 import atexit
 import gc
@@ -12,10 +12,9 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Executor, Future, as_completed
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 import loky
-from numba.core import event
 from tqdm import tqdm
 
 from melding.errors import MeldingError
@@ -29,8 +28,10 @@ QUEUED_BYTES = 50e6  # Beyond this, a task is not packed until a local worker is
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # Loky would take a worker's compiled code for a leak, and restart it with a warning.
 _ROOM_TO_GROW = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e9"}
-Result = TypeVar("Result")
-_local = threading.local()
+
+
+def cores() -> int:
+    return loky.cpu_count()
 
 
 def check_workers(workers: Workers) -> None:
@@ -46,7 +47,7 @@ def run_tasks(
 
     The user's `code` is sent by value. Without it, workers import what the tasks name.
     """
-    workers = workers or loky.cpu_count()
+    workers = workers or cores()
     if in_this_process(workers, len(tasks)):
         yield from ((position, task()) for position, task in enumerate(tasks))
         return
@@ -117,7 +118,7 @@ def _start_worker(parent: int, surroundings: object) -> None:
 def stop(workers: Workers) -> None:
     """Stop any local workers. The next tasks get new ones."""
     if is_local(workers):
-        executor: Any = _executor(workers or loky.cpu_count())
+        executor: Any = _executor(workers or cores())
         executor.shutdown(kill_workers=True)
 
 
@@ -126,7 +127,7 @@ def is_local(workers: Workers) -> bool:
 
 
 def in_this_process(workers: Workers, tasks: int) -> bool:
-    return is_local(workers) and ((workers or loky.cpu_count()) == 1 or tasks <= 1)
+    return is_local(workers) and ((workers or cores()) == 1 or tasks <= 1)
 
 
 def exit_quickly() -> None:
@@ -143,25 +144,3 @@ def _run(packed: bytes) -> Any:
         except Exception:  # It could not be rebuilt in the user's process, which would lose it.
             raise RuntimeError(f"{type(error).__name__}: {error}") from error
         raise
-
-
-def count_as_compiling(seconds: float) -> None:
-    _local.excluded = getattr(_local, "excluded", 0.0) + seconds
-
-
-@contextmanager
-def compiling() -> Iterator[None]:
-    """Mark a block as compilation by an engine. Numba's share is counted anyway, and only once."""
-    start = time.perf_counter()
-    with event.install_timer("numba:compiler_lock", lambda seconds: count_as_compiling(-seconds)):
-        yield
-    count_as_compiling(time.perf_counter() - start)
-
-
-def timed(work: Callable[[], Result]) -> tuple[Result, float, float]:
-    """The result of `work`, its seconds without compilation, and its seconds of compilation."""
-    before, start = getattr(_local, "excluded", 0.0), time.perf_counter()
-    with event.install_timer("numba:compiler_lock", count_as_compiling):
-        result = work()
-    compilation = getattr(_local, "excluded", 0.0) - before
-    return result, time.perf_counter() - start - compilation, compilation

@@ -21,6 +21,8 @@ from melding.core.proposals import Side, no_side
 from melding.core.target import ALL_UNITS, Flat, call, run
 from melding.core.vectors import lean, place_draw
 from melding.errors import Concern
+from melding.runtime import progress
+from melding.runtime.adapters import why_plain
 
 from .regression import offsets_for
 from .shift import SHORT_TRIAL, Route, Trial, best_route, sweeps_with_routes
@@ -56,6 +58,7 @@ class Record(Stage):
     sides: dict[str, Usage] = field(default_factory=dict)
     thin: int = 1
     cheap: bool = False  # Whether our own kernel made it, and could well run for longer.
+    why_plain: str = ""  # If its density is compiled, why that did not make it quick.
     shared: bool = False  # Whether every chain has these same draws.
     temperatures: int = 0
     stuck: list[str] = field(default_factory=list)  # What a tempered merge could not move.
@@ -77,6 +80,7 @@ class AssistedChain(MarkovChain):
         stage = super().sample(length)
         record = Record(stage.values, stage.indices, thin=length.thin, chain=self)
         record.cheap = not kernels.is_costly(self.kernel)
+        record.why_plain = why_plain(self.target)
         for key, stored in self.stored.items():
             route = self.routes[key]
             acceptance = self.sides[key].accepted.mean() / (
@@ -109,6 +113,7 @@ class AssistedChain(MarkovChain):
         return super().moves_in_sweep() * (1 + sum(route.drags for route in self.routes.values()))
 
     def sweep_block(self, sides: Mapping[str, Side], gains: Array) -> Array:
+        progress.watch(self.kernel.sweeps)
         if not any(route.steps for route in self.routes.values()):
             return super().sweep_block(sides, gains)
         count = rows = len(gains)

@@ -80,6 +80,7 @@ def sweeps_with_routes(
                 )
         now = update_own(target, gradient, x, z, now, kernel, noise, sweep)
         copy_into(points[sweep], z)
+        kernel.sweeps[0] += 1
 
 
 @compilable

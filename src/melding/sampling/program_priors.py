@@ -21,9 +21,9 @@ from melding.engines.stated import Flat
 from melding.errors import MeldingError, listed
 
 
-def supply_marginals(chain: BoundChain, pool: Pool, dividing: bool = True) -> list[str]:
+def supply_marginals(chain: BoundChain, pool: Pool, dividing: bool = True) -> dict[str, str]:
     """Say where each submodel's marginal comes from. A meld divides each out, and a prior not."""
-    factors, lines = factors_of(pool, chain), []
+    factors, sources = factors_of(pool, chain), {}
     for position, part in enumerate(chain.parts):
         links = chain.links_of(position)
         powers = _powers(factors, position)
@@ -38,8 +38,8 @@ def supply_marginals(chain: BoundChain, pool: Pool, dividing: bool = True) -> li
             source = _supply(part, divided, chain.names(sorted(pooled)), rest_cancels)
         else:
             source = "given"
-        lines.append(f"{part.name}: {source}")
-    return lines
+        sources[part.name] = source
+    return sources
 
 
 def _powers(factors: Factors, position: int) -> dict[Scope, float]:
@@ -49,27 +49,29 @@ def _powers(factors: Factors, position: int) -> dict[Scope, float]:
 def _supply(
     part: ProgramPart, divided: Sequence[str], pooled: Sequence[str], rest_cancels: bool
 ) -> str:
-    links, obstacles = [*divided, *pooled], []
+    links = [*divided, *pooled]
+    obstacles: dict[str, str] = {}  # By reason, as one reason may stop every way.
     try:
         part.own_marginal = {link: part.stated_prior(link, links) for link in links}
-        return "stated in the program"
+        is_flat = all(isinstance(prior, Flat) for prior in part.own_marginal.values())
+        return "flat, as the program states none" if is_flat else "stated in the program"
     except UnknownPrior as reason:
-        obstacles.append(f"It is not stated outright: {reason}.")
+        obstacles[str(reason)] = f"It is not stated outright: {reason}."
     if divided:
         try:
             rest = {k: Flat() if rest_cancels else part.stated_prior(k, links) for k in pooled}
             part.sever(divided, pooled)
             part.own_marginal = dict.fromkeys(divided, Flat()) | rest
             removed = listed(sorted(part.severed.removed))
-            return f"cut out of the program, for {listed(divided)} (nodes removed: {removed})"
+            return f"cut out, with any bounds, for {listed(divided)} (nodes removed: {removed})"
         except UnknownPrior as reason:
-            obstacles.append(f"It cannot be cut out: {reason}.")
+            obstacles.setdefault(str(reason), f"It cannot be cut out: {reason}.")
     try:
         part.own_marginal = _estimate(part, links)
-        return f"estimated from {PRIOR_DRAWS} prior draws of the program. {' '.join(obstacles)}"
+        return f"estimated from {PRIOR_DRAWS} prior draws. {' '.join(obstacles.values())}"
     except UnknownPrior as reason:
-        obstacles.append(f"It cannot be estimated: {reason}.")
-    part.why_no_marginal = " ".join(obstacles)  # The plan reports this, if it does need one.
+        obstacles.setdefault(str(reason), f"It cannot be estimated: {reason}.")
+    part.why_no_marginal = " ".join(obstacles.values())  # The plan reports this, if it needs one.
     return "not needed"
 
 

@@ -27,6 +27,7 @@ from melding.engines.program import ProgramPart
 from melding.errors import MeldingError, collecting, listed
 from melding.files.stan_output import STATISTICS, is_statistic
 from melding.runtime.fingerprint import Description
+from melding.runtime.progress import Bar
 from melding.runtime.user_code import refresh
 from melding.runtime.workers import Workers, check_workers
 from melding.samplers.joint import why_not_joint
@@ -84,8 +85,8 @@ def sample(
             1,000 effective draws, and under one in 16, is run again with up to 16.
         keep: The variables to return. By default, those of every submodel. All are checked
             for convergence either way.
-        workers: A number of local processes (by default one for each core), a
-            `concurrent.futures.Executor`, or a Dask client.
+        workers: A number of local processes, a `concurrent.futures.Executor`, or a Dask client. By
+            default, one process for each core, unless the work would be done before they started.
         cache: A folder for finished stages. An interrupted run resumes from them.
         progress: Whether to show a progress bar.
         rescue: Whether a merge that runs out of stored draws is redone. That is exact where its
@@ -120,7 +121,7 @@ def sample(
     if unknown:
         raise MeldingError(f"keep names {listed(unknown)}; the chain has {listed(declared)}")
 
-    marginals = supply_marginals(bound, pool) if pool else []
+    marginals = supply_marginals(bound, pool) if pool else {}
     root = plan(bound, pool, method == "sequential", split, Junction)
     if method == "normal":
         check_approximable(bound, split)
@@ -151,10 +152,13 @@ def sample(
             for line in _approximations(schedule, node):
                 tqdm.write(f"Approximate: {line}", sys.stderr)
 
+    for name, source in marginals.items():
+        if source.startswith("estimated"):
+            tqdm.write(f"Approximate: the prior marginal of '{name}' is {source}", sys.stderr)
     for node in root.walk():
         if isinstance(node.model, Junction) and method not in ("normal", "joint"):
             tqdm.write(f"Approximate: {node.model.warning}", sys.stderr)
-    with collecting() as concerns:
+    with collecting() as concerns, Bar("Preparing", [], progress):
         concerns += findings.attempt(check_data, bound)
         _prepare(schedule)
     told = findings.tell(concerns)  # These need not wait for a long run to end.
@@ -175,7 +179,7 @@ def sample(
         "approximate": "\n".join(
             k for n in schedule.in_use() for k in _approximations(schedule, n)
         ),
-        "marginals": "\n".join(marginals),
+        "marginals": "\n".join(f"{name}: {source}" for name, source in marginals.items()),
         "plugged_in": "\n".join(k for part in bound.parts if part.fixed for k in part.supports),
     }
     merges = _merge_table(schedule, sides)
@@ -232,7 +236,7 @@ def _prepare(schedule: Schedule) -> None:
     method = "parallel" if schedule.method == "joint" else schedule.method
     for node in doubtful:
         trial = replace(schedule, method=method, length=TRIAL, chains=1, cache=None, workers=1)
-        replace(trial, finished={}, ways={}).run(list(node.walk()))
+        replace(trial, finished={}, ways={}, progress=False).run(list(node.walk()))
 
 
 def _merge_table(schedule: Schedule, sides: list[SideStats]) -> pd.DataFrame:

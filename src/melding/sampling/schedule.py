@@ -3,8 +3,9 @@
 import logging
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Generator
 from contextlib import closing
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -19,12 +20,15 @@ from melding.core.submodel import PythonPart
 from melding.core.supports import Integer
 from melding.core.target import Stored
 from melding.draws import DrawsPart
-from melding.errors import MeldingError
+from melding.engines.program import ProgramPart
+from melding.errors import MeldingError, listed
 from melding.runs import Run, Way
 from melding.runtime import storage
 from melding.runtime.fingerprint import Description, fingerprint
+from melding.runtime.pace import Pace, WorkersWouldPay
+from melding.runtime.progress import Bar, Meter
 from melding.runtime.user_code import NotPortable
-from melding.runtime.workers import Workers, in_this_process, is_local, run_tasks, stop
+from melding.runtime.workers import Workers, cores, in_this_process, is_local, run_tasks, stop
 from melding.samplers.assisted import Record
 from melding.samplers.joint import why_not_joint
 from melding.samplers.tempering import can_temper, follows_density
@@ -47,30 +51,31 @@ class Schedule(Run):
         self, nodes: Collection[Node], review: Callable[[Node], None] = lambda node: None
     ) -> None:
         """`review` sees each finished stage, and may redo it, before a later one builds on it."""
-        with self._bar(f"Sampling {self.root.model.name}", len(nodes)) as bar:
-            for height in sorted({node.height for node in nodes}):
-                level = [node for node in nodes if node.height == height]
-                self.ways |= {node: self._first_way(node) for node in level}
-                self._run_level(level, bar)
-                for node in level:
-                    review(node)
+        for height in sorted({node.height for node in nodes}):
+            level = [node for node in nodes if node.height == height]
+            self.ways |= {node: self._first_way(node) for node in level}
+            self._run_level(level, f"Sampling {listed([node.model.name for node in level], 3)}")
+            for node in level:
+                review(node)
+                self._log_slowness(node)
+
+    def _log_slowness(self, node: Node) -> None:
+        reason = self.finished[node, 0].why_plain
+        if reason:
+            logging.getLogger("melding").warning(
+                "'%s' is compiled, but ran at the speed of Python, as %s.", node.model.name, reason
+            )
 
     def run_again(self, node: Node, way: Way) -> None:
         """The time that the stage has already taken is counted in."""
         before, self.ways[node] = self.records(node), way
-        with self._bar(f"Sampling {node.model.name} again", 1) as bar:
-            self._run_level([node], bar)
+        self._run_level([node], f"Sampling {node.model.name} again")
         for old, new in zip(before, self.records(node), strict=True):
             new.seconds += old.seconds
             new.compile_seconds += old.compile_seconds
             # The first merge's weights show why a side had to be treated otherwise.
             for side in old.sides.keys() & {*way.joined, *way.fitted}:
                 new.sides[side].weights = old.sides[side].weights
-
-    def _bar(self, label: str, stages: int) -> tqdm:
-        quiet = {} if self.progress else {"disable": True}
-        total = stages * self.chains
-        return tqdm(total=total, desc=label, unit="stage", delay=1, leave=False, **quiet)
 
     def _first_way(self, node: Node) -> Way:
         if self.method == "joint":
@@ -106,32 +111,31 @@ class Schedule(Run):
                     return node.model.name
         return ""
 
-    def _run_level(self, nodes: list[Node], bar: tqdm) -> None:
+    def _run_level(self, nodes: list[Node], label: str) -> None:
         try:
-            self._run_tasks(nodes, bar)
+            self._run_tasks(nodes, label)
         except NotPortable as reason:
             if not is_local(self.workers):  # This process may be on a cluster's login node.
                 raise NotPortable(f"{reason} Pass that in `data`, or use workers=1.") from None
             tqdm.write(f"Sampling without workers, as {reason}", sys.stderr)
             self.workers = 1
-            self._run_tasks(nodes, bar)
+            self._run_tasks(nodes, label)
 
-    def _run_tasks(self, nodes: list[Node], bar: tqdm) -> None:
+    def _run_tasks(self, nodes: list[Node], label: str) -> None:
         tasks: list[Task] = []
         for node in nodes:
             for chain in range(self.chains):
                 record = self._ready_made(node, chain)
                 if record:
                     self._accept(node, chain, record)
-                    bar.update()
                 else:
                     tasks += self._tasks(node, chain)
         expected = Counter((task.node, task.number) for task in tasks)
         arrived: dict[tuple[Node, int], dict[int, Record]] = defaultdict(dict)
-        away, cached = not in_this_process(self.workers, len(tasks)), bool(self.cache)
-        work = [partial(task, away or cached, cached) for task in tasks]
-        with closing(run_tasks(work, self.workers, self.code)) as finished:
-            for position, record in finished:
+        bar = Bar(label, [task.sweeps for task in tasks], self.progress)
+        with bar, closing(self._results(tasks, bar)) as finished:
+            for position, record, away in finished:
+                bar.finish(position)
                 owner = node, _ = tasks[position].node, tasks[position].number
                 with turn_for(self.chain):
                     differs = away and validation.is_contradicted(node, record.evidence)
@@ -149,7 +153,30 @@ class Schedule(Run):
                     entry = self._entry(*owner)
                     if entry:
                         storage.save(entry, self.finished[owner])
-                    bar.update()
+
+    def _results(
+        self, tasks: list[Task], bar: Bar
+    ) -> Generator[tuple[int, Record, bool], None, None]:
+        """Each task's position and record as it finishes, and whether a worker ran it."""
+        done, cached = 0, bool(self.cache)
+        if self.workers is None and not any(isinstance(p, ProgramPart) for p in self.chain.parts):
+            pace = Pace([task.sweeps for task in tasks])
+            try:
+                for task in tasks:
+                    pace.begin(done)
+                    # If it is stopped, a worker must start from the same random numbers.
+                    copy = replace(task, rng=deepcopy(task.rng), units=deepcopy(task.units))
+                    yield done, copy(cached, cached, Meter(bar.path(done), pace.check)), False
+                    done += 1
+            except WorkersWouldPay:
+                self.workers = cores()
+        away = not in_this_process(self.workers, len(tasks) - done)
+        work = [
+            partial(tasks[position], away or cached, cached, Meter(bar.path(position)))
+            for position in range(done, len(tasks))
+        ]
+        with closing(run_tasks(work, self.workers, self.code)) as finished:
+            yield from ((done + position, record, away) for position, record in finished)
 
     def _tasks(self, node: Node, chain: int) -> list[Task]:
         way, length, part = self.ways[node], self.length_of(node), node.model

@@ -19,7 +19,8 @@ from melding.core.target import Stored
 from melding.diagnostics.checks import check_chain
 from melding.errors import collecting, passing_on_warnings
 from melding.runs import Way
-from melding.runtime.workers import timed
+from melding.runtime.clock import timed
+from melding.runtime.progress import Meter
 from melding.samplers import joint
 from melding.samplers.assisted import AssistedChain, Record, Usage
 from melding.samplers.tempering import tempered_merge
@@ -45,9 +46,13 @@ class Task:
     rng: np.random.Generator
     units: Mapping[int, np.random.Generator] = field(default_factory=dict)  # If it draws a batch.
 
-    def __call__(self, evidence: bool, trial: bool) -> Record:
+    @property
+    def sweeps(self) -> int:
+        return (self.length.warmup + self.length.draws) * self.length.thin
+
+    def __call__(self, evidence: bool, trial: bool, meter: Meter) -> Record:
         """The `evidence` covers the densities, and with `trial` the user's own sampler too."""
-        with turn_for(self.chain):
+        with turn_for(self.chain), meter.running():
             with collecting() as concerns, passing_on_warnings(self.node.model.name):
                 record, seconds, compile_seconds = timed(self._sample_and_check)
             if evidence:

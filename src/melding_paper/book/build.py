@@ -16,7 +16,6 @@ from html import escape
 from pathlib import Path
 
 import jupyter_cache
-import loky
 import nbclient
 import nbformat
 from jupyter_cache.base import CacheBundleIn
@@ -25,7 +24,7 @@ from sphinx.config import Config
 from tqdm import tqdm
 
 from melding.engines import status
-from melding.toolkit import fingerprint, run_tasks, source_hash
+from melding.toolkit import cores, fingerprint, run_tasks, source_hash
 from melding_paper.common import cache, downloads
 from melding_paper.common.compendium import ROOT
 from melding_paper.common.output import PRIVATE_NOTE, Output, files_in
@@ -74,7 +73,7 @@ def _analyse(settings: Settings) -> None:
     """Do the slow work here, where progress shows. The notebooks then find it cached."""
     # Workers that share a study each repeat its compilation, and idle between its stages. That
     # pays only if there are many of them, or if one study dwarfs the rest, as a real cohort may.
-    few_workers = 1 < (settings.workers or loky.cpu_count()) <= 3
+    few_workers = 1 < (settings.workers or cores()) <= 3
     if settings.quick or (few_workers and not settings.mimic):
         print("Running the studies side by side. That takes a minute or more.", flush=True)
         tasks = [partial(_alone, study, replace(settings, workers=1)) for study in STUDIES.values()]
@@ -132,7 +131,7 @@ def _execute_notebooks(folder: Path, settings: Settings, environment: dict[str, 
         client.execute(cwd=folder, env=one_core, stderr=subprocess.DEVNULL)
         return path
 
-    with ThreadPoolExecutor(settings.workers or min(4, loky.cpu_count())) as threads:
+    with ThreadPoolExecutor(min(4, settings.workers or cores())) as threads:
         for path in tqdm(
             threads.map(execute, waiting), "Notebooks", len(waiting), leave=False, delay=1
         ):

@@ -6,7 +6,7 @@ import tempfile
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import fields, replace
 from importlib import import_module
 from pathlib import Path
@@ -15,7 +15,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from melding import MeldingError
-from melding.toolkit import listed
+from melding.toolkit import cores, listed
+from melding_paper.common import cache
 from melding_paper.common.addresses import without_addresses
 from melding_paper.common.output import PRIVATE_NOTE, Output
 from melding_paper.common.selection_rules import Rules
@@ -56,14 +57,16 @@ def execute(options: Namespace) -> int:
         "article": article,
         "doctor": doctor,
     }
-    with _cluster(getattr(options, "dask", None), settings.workers) as workers:
+    # `doctor` only looks.
+    limit = nullcontext() if options.command == "doctor" else cache.bounded()
+    with limit, _cluster(getattr(options, "dask", None), settings.workers) as workers:
         return command[options.command](options, replace(settings, workers=workers))
 
 
 @contextmanager
 def _cluster(address: str | None, workers: int | None) -> Iterator[Any]:
     if address is None:
-        yield workers
+        yield workers or cores()  # Every study is long enough to repay starting them.
         return
     from distributed import Client, LocalCluster
 

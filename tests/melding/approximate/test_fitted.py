@@ -236,5 +236,7 @@ def test_a_carried_variable_whose_spread_is_wrong(make):
 def test_a_fitted_density_is_announced_once_and_shown_with_the_fit(capsys):
     fit = meld(stored(rng().normal(size=4000)), Draws("b", {"x": rng(1).normal(size=4000) / 2}))
     (line,) = capsys.readouterr().err.splitlines()
-    assert line.startswith("Approximate: A fitted density stands in for the draws of x from 'old'")
-    assert line in repr(fit) and line in str(fit) and "Approximate: A fitted" in fit._repr_html_()
+    assert line.startswith("Approximate: A fitted density will") and "make it exact" in line
+    kept = fit.attrs["approximate"]
+    assert kept.startswith("A fitted density stands in for the draws of x from 'old'")
+    assert kept in repr(fit) and kept in str(fit) and "Approximate: A fitted" in fit._repr_html_()

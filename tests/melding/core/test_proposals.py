@@ -20,7 +20,7 @@ def test_plain_python_and_compiled_loops_give_the_same_draws():
     np.testing.assert_allclose(plain.draws("v"), fast.draws("v"), atol=1e-6)
 
 
-def test_a_sampler_that_accepts_every_stored_draw_fails(monkeypatch):
+def test_a_sampler_that_accepts_every_stored_draw_fails(plain_loops, monkeypatch):
     monkeypatch.setattr(proposals, "metropolis_hastings", lambda *logs: (True, 1.0))
     monkeypatch.setattr(AssistedChain, "choose_routes", lambda chain: None)
     fit = sample(Chain(*exact.submodels(compiled=False)), ProductOfExperts(), draws=600)

@@ -1,5 +1,7 @@
 """PyMC and NumPyro, against exact answers. Each model is written once for each."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -10,7 +12,6 @@ from small import warns
 
 import melding
 from melding import Chain, CompleteDictatorialPool, Draws, LogPool, MeldingError
-from melding.core.target import compilers
 from melding.engines import NumPyro, PyMC
 
 pytestmark = pytest.mark.slow
@@ -187,14 +188,17 @@ def nested(m):
 @pytest.mark.parametrize("engine", ENGINES)
 def test_a_small_link_is_estimated_and_a_wrong_marginal_is_noticed(engine):
     old = Draws("old", {"x": np.random.default_rng(0).normal(0, 1, 24_000)})
+    far = Draws("old", {"x": np.random.default_rng(0).normal(7, 0.2, 24_000)})
     pool = CompleteDictatorialPool("old")
     fit = sample(Chain(old, wrap(engine, "new", nested, ["x"])), pool, chains=4)
     # Given x, z is N(x / 2, 1.5). Without the division, the mean would be 0.4.
     assert fit.draws("x").mean() == pytest.approx((2 / 3) / (1 + 1 / 6), abs=0.06)
     assert "estimated" in fit.attrs["marginals"]
-    with warns("wrong-marginal"):
-        wrong = wrap(engine, "new", nested, ["x"], prior_marginal={"x": stats.norm(1, 1)})
-        sample(Chain(old, wrong), pool, chains=4)
+    # In the second the meld lies past every prior draw.
+    for neighbour, prior in ((old, stats.norm(1, 1)), (far, stats.norm(0, 0.7))):
+        with warns("wrong-marginal"):
+            wrong = wrap(engine, "new", nested, ["x"], prior_marginal={"x": prior})
+            sample(Chain(neighbour, wrong), pool, chains=4)
 
 
 @pytest.mark.parametrize("engine", ENGINES)
@@ -225,7 +229,8 @@ def test_workers_and_dask_give_the_same_draws(engine):
 
 
 def counts(m):
-    m.draw("y", "Poisson", m.draw("rate", "Gamma", 3.0, 1.0), observed=4)
+    shape = m.draw("shape", "Exponential", 1.0, observed=3.0)  # A parent that is data.
+    m.draw("y", "Poisson", m.draw("rate", "Gamma", shape, 1.0), observed=4)
 
 
 @pytest.mark.parametrize("engine", ENGINES)
@@ -237,7 +242,7 @@ def test_a_pooled_prior_needs_no_marginal_either(engine):
 
 @pytest.mark.xdist_group("pymc")
 @pytest.mark.filterwarnings("ignore::melding.MeldingWarning")
-def test_a_pymc_model_is_left_alone_and_a_change_to_it_is_seen(tmp_path, monkeypatch):
+def test_a_pymc_model_is_left_alone_and_a_change_to_it_is_seen(tmp_path, caplog):
     need("pymc")
     import pymc as pm
 
@@ -247,16 +252,13 @@ def test_a_pymc_model_is_left_alone_and_a_change_to_it_is_seen(tmp_path, monkeyp
     before = model.str_repr(), dict(model.rvs_to_transforms), model.point_logps()
     old = Draws("old", {"rate": np.random.default_rng(0).gamma(10, 1, 8000)})
     chain = Chain(old, PyMC("new", model, links={"rate": "rate"}))
-    loops = []
-    loop = compilers[0].loop
-    monkeypatch.setattr(compilers[0], "loop", lambda *a: loops.append(loop(*a)) or loops[-1])
 
     def mean():
         pool = CompleteDictatorialPool("old")
         return sample(chain, pool, chains=2, cache=tmp_path).draws("rate").mean()
 
     model.set_data("events", 6)
-    assert mean() == pytest.approx((10 + 6) / 2, abs=0.25) and loops and all(loops)
+    assert mean() == pytest.approx((10 + 6) / 2, abs=0.25) and "speed of Python" not in caplog.text
     entries = sorted(tmp_path.iterdir())
     assert entries and mean() and sorted(tmp_path.iterdir()) == entries
     model.set_data("events", 12)
@@ -272,3 +274,26 @@ def test_impossible_data_are_an_error(engine):
 
     with pytest.raises(MeldingError, match="'wrong'"):
         sample(wrap(engine, "wrong", impossible, ["rate"]), **SHORT)
+
+
+@pytest.mark.xdist_group("numpyro")
+@pytest.mark.parametrize(
+    ("handler", "site", "words"),
+    [("scale", "x", "term x"), ("scale", "centre", "term centre"), ("mask", "centre", "masked")],
+)
+def test_a_numpyro_prior_that_a_handler_changes_is_not_taken_as_written(handler, site, words):
+    need("numpyro")
+    import numpyro
+
+    def model():
+        def draw(name, mean):
+            value = {"scale": 4.0, "mask": False}[handler]
+            changed = getattr(numpyro.handlers, handler)(**{handler: value})
+            with changed if name == site else nullcontext():
+                return numpyro.sample(name, numpyro.distributions.Normal(mean, 1))
+
+        draw("x", draw("centre", 0.0) if site == "centre" else 0.0)
+
+    chain = Chain(*(NumPyro(name, model, links={"x": "x"}) for name in "pq"))
+    with pytest.raises(MeldingError, match=words):
+        sample(chain, LogPool())

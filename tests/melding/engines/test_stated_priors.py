@@ -83,6 +83,8 @@ def in_stan(parameters, model, between=""):
         (in_stan("real m;", "m ~ normal(1, s); y ~ normal(m, 1);"), "m", stats.norm(1, 2)),
         (in_stan("real m;", "target += normal_lpdf(m | 1, 3);"), "m", stats.norm(1, 3)),
         (in_stan("real<lower=0> m;", "m ~ cauchy(0, 5);"), "m", stats.halfcauchy(0, 5)),
+        (in_stan("real m;", "m ~ normal(0, s) T[0, ];"), "m", stats.halfnorm(0, 2)),
+        (in_stan("real<lower=0> m;", "m ~ std_normal() T[, s];"), "m", stats.truncnorm(0, 2)),
         (in_stan("real<lower=0, upper=s> m;", "y ~ normal(m, 1);"), "m", stats.uniform(0, 2)),
         (in_stan("vector[2] v;", "v[1] ~ gamma(2, 3); v[2] ~ std_normal();"), "v[2]", stats.norm()),
         (

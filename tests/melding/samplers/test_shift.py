@@ -76,7 +76,7 @@ def test_bounds_skew_and_discrete_links(steps, shifted, name, whole, gradient, m
 
 
 @UNCONVERGED
-def test_a_shift_without_its_jacobian_fails(monkeypatch):
+def test_a_shift_without_its_jacobian_fails(plain_loops, monkeypatch):
     def without_jacobian(z, bounds, x):
         return min(0.0, 1e300 + constrain(z, bounds, x))
 
@@ -87,7 +87,7 @@ def test_a_shift_without_its_jacobian_fails(monkeypatch):
 
 
 @UNCONVERGED
-def test_a_drag_whose_steps_go_uncounted_fails(monkeypatch):
+def test_a_drag_whose_steps_go_uncounted_fails(plain_loops, monkeypatch):
     def then_jump(target, gradient, x, z, now, kernel, noise, row):
         """The links move a little further, which the ratio never sees."""
         x[3:] *= 1.2

@@ -7,7 +7,6 @@ import warnings
 from html.parser import HTMLParser
 from urllib.parse import unquote, urlparse
 
-import pdfplumber
 import pytest
 from browser import faults_in
 
@@ -113,6 +112,7 @@ def test_no_page_overflows_or_breaks_a_word_or_a_formula(html, tmp_path):
 @with_the_book
 def test_the_article_has_its_figures_and_references(html):
     pytest.importorskip("typst")
+    pdfplumber = pytest.importorskip("pdfplumber", reason="not run: it needs the extra `dev`")
     with pdfplumber.open(article.write(html.parent, SETTINGS)) as pdf:
         text = " ".join(page.extract_text() for page in pdf.pages)
         assert sum(len(page.images) for page in pdf.pages) == 4

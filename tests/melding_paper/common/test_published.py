@@ -9,7 +9,6 @@ import threading
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import pandas as pd
-import pdfplumber
 import pytest
 
 from melding import MeldingError
@@ -46,6 +45,7 @@ def drawn(path, labels):
     ]
     body = "".join(f"{n} 0 obj\n{text}\nendobj\n" for n, text in enumerate(objects, 1))
     path.write_text(f"%PDF-1.4\n{body}trailer\n<</Root 1 0 R>>\n%%EOF\n")
+    pdfplumber = pytest.importorskip("pdfplumber", reason="not run: it needs the extra `dev`")
     return pdfplumber.open(path)
 
 

@@ -1,0 +1,64 @@
+"""The progress bar, and the choice of whether to start workers."""
+
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+from small import R, meld
+
+from melding import Submodel
+from melding.runtime import clock, pace
+
+SLOW_RUN = """
+import time, melding
+from melding.runtime.clock import compiling
+
+def density(x, calls=[]):
+    if len(calls) == 400:
+        with compiling():
+            time.sleep(2)
+    calls.append(time.sleep(0.002))
+    return -x * x / 2
+
+model = melding.Submodel("slow", {"x": melding.Real()}, density)
+melding.sample(model, seed=1, chains=2, draws=600, warmup=100, thin=1, workers=WORKERS)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("workers", [1, 2])
+def test_the_bar_shows_compilation_and_sweeps_within_a_chain(workers):
+    environment = {k: v for k, v in os.environ.items() if k != "TQDM_DISABLE"}
+    command = [sys.executable, "-c", SLOW_RUN.replace("WORKERS", str(workers))]
+    shown = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    counts = {int(count) for count in re.findall(r"(\d+)/1400 sweeps", shown.stderr)}
+    assert len(counts - {0, 700, 1400}) > 2
+    assert "compiling" in shown.stderr and re.search(r"\d\d:\d\d left", shown.stderr)
+
+
+@pytest.mark.parametrize(("seconds", "pays"), [(0.2, False), (1, False), (3, True)])
+def test_workers_are_started_only_if_they_would_save_time(seconds, pays, monkeypatch):
+    monkeypatch.setattr(pace, "cores", lambda: 2)
+    times = iter([0, seconds])
+    monkeypatch.setattr(clock, "now", lambda: next(times))
+    watch = pace.Pace([100] * 5)
+    try:
+        watch.begin(1)  # The four that are left would take half as long on workers.
+    except pace.WorkersWouldPay:
+        assert pays
+    else:
+        assert not pays
+
+
+@pytest.mark.parametrize("starting", [1e9, -1e9])
+def test_the_draws_are_the_same_whether_or_not_workers_take_over(starting, monkeypatch):
+    monkeypatch.setattr(pace, "TRIAL", 0)
+    monkeypatch.setattr(pace, "STARTING", starting)
+    monkeypatch.setattr("melding.sampling.schedule.cores", lambda: 2)
+    calls = []
+    model = Submodel("m", {"x": R}, lambda x: calls.append(0) or -x * x)
+    fit = meld(model, workers=None)
+    assert (len(calls) > 20_000) == (starting > 0)  # A worker has its own copy of the list.
+    assert fit["posterior"].equals(meld(model)["posterior"])
