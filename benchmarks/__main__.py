@@ -11,9 +11,11 @@ def main(names: list[str]) -> int:
     from melding.engines import EngineError
     from melding_paper.book.facts import hardware
 
-    from . import alarms, pairs, rescue, scaling
+    from . import alarms, pairs, rescue, scaling, waits
 
-    groups = [(module.HEADER, module.BENCHMARKS) for module in (pairs, scaling, rescue, alarms)]
+    groups = [
+        (module.HEADER, module.BENCHMARKS) for module in (waits, pairs, scaling, rescue, alarms)
+    ]
     known = [name for _, benchmarks in groups for name in benchmarks]
     if unknown := set(names) - set(known):
         print(f"expected some of {', '.join(known)}; found {', '.join(unknown)}", file=sys.stderr)

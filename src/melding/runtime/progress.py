@@ -19,7 +19,7 @@ from melding.arrays import Array
 from . import clock
 
 INTERVAL = 0.5  # Seconds between reports.
-_LAYOUT = "{l_bar}{bar}| {n}/{total} sweeps [{elapsed}, {remaining} left{postfix}]"
+_LAYOUT = "{l_bar}{bar}| {n}/{total} sweeps [{elapsed}{postfix}]"
 _task = threading.local()
 
 
@@ -80,7 +80,7 @@ class Bar(ExitStack):
         options = {"bar_format": layout, "delay": 1, "leave": False, "miniters": 0}
         quiet = {} if shown else {"disable": True}
         self.bar = self.enter_context(tqdm(desc=label, total=sum(sweeps), **options | quiet))
-        self.folder = None
+        self.folder, self.sampling_seconds = None, 0.0
         if not self.bar.disable:
             self.folder = Path(
                 self.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
@@ -101,5 +101,11 @@ class Bar(ExitStack):
             if report and self.done[task] < self.sweeps[task]:  # It is empty while being written.
                 running += min(int(report[0]), self.sweeps[task])  # Warm-up may run long.
                 is_compiling |= report[1] == "1"
-        self.bar.set_postfix_str("compiling" if is_compiling else "", refresh=False)
-        self.bar.update(max(0, sum(self.done) + running - self.bar.n))
+        count = max(self.bar.n, sum(self.done) + running)
+        self.sampling_seconds += 0 if is_compiling else INTERVAL
+        note = "compiling" if is_compiling else ""
+        if count and not is_compiling:
+            left = self.sampling_seconds * (sum(self.sweeps) / count - 1)
+            note = f"{tqdm.format_interval(left)} left"
+        self.bar.set_postfix_str(note, refresh=False)
+        self.bar.update(count - self.bar.n)

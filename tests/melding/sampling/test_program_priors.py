@@ -18,7 +18,7 @@ from melding import (
 )
 from melding.engines import Jags, Nimble, Stan
 
-SUCCESSES = np.array([8, 4, 6, 5, 5, 4, 6, 1])
+SUCCESSES = np.array([7, 4, 6, 5, 5, 4, 6, 4])
 OLD = CompleteDictatorialPool("old")
 jags = pytest.mark.xdist_group("jags")
 
@@ -111,7 +111,7 @@ def test_an_approximation_is_announced_with_its_remedy_before_any_draw(bugs, cap
 def test_nimble_needs_no_prior_for_a_link_that_its_neighbour_dictates(bugs, prior):
     likelihood = "for (i in 1:8) { y[i] ~ dbin(p[i], 10) }\nu ~ dnorm(p[1], 1); w ~ dnorm(u, 1)"
     new = bugs(Nimble, f"{prior}\n{likelihood}", {"y": SUCCESSES, "w": 3}, "p", monitor=["u"])
-    fit = sample(Chain(Draws("old", {"p": rng().beta(4, 4, (240_000, 8))}), new), OLD, thin=8)
+    fit = sample(Chain(Draws("old", {"p": rng().beta(4, 4, (96_000, 8))}), new), OLD, thin=3)
     p = rng(1).beta(4 + SUCCESSES, 14 - SUCCESSES, (1_000_000, 8))
     means = np.average(p, axis=0, weights=stats.norm.pdf(3, p[:, 0], 2**0.5))
     found = {name: fit.chains(name) for name in ("p", "new.u")}

@@ -22,7 +22,7 @@ METHODS = ("parallel", "sequential", "tempered")
 
 
 def options(method: str, settings: Settings) -> dict[str, Any]:
-    draws = 1500 if settings.quick else 5000
+    draws = 1500 if settings.quick else 2400
     # Particles are nearly independent, so fewer serve. Index chains thin, as each merge loses some.
     size = {"draws": draws // 3, "thin": 1} if method == "tempered" else {"draws": draws, "thin": 4}
     return size | {

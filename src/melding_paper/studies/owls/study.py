@@ -47,9 +47,9 @@ NORMAL_POOLS = {
     "ends": melding.CompleteDictatorialPool("recapture", "fecundity"),
     "counts": melding.CompleteDictatorialPool("counts", "counts"),
 }
-# Draws for each chain, and sweeps for each draw. The joint model gets the paper's 100,000 sweeps.
+# Draws for each chain, and sweeps for each draw.
 # The counts alone have long tails, whose 0.5% points take many draws to place.
-LENGTHS = {"ipm": (10_000, 10), "count_only": (100_000, 1)}
+LENGTHS = {"ipm": (10_000, 2), "count_only": (100_000, 1)}
 DRAWS, CHAINS = 10_000, 6
 
 
