@@ -34,7 +34,7 @@ sphinx:
     numfig_format: {figure: Figure %s, table: Table %s}
     html_theme_options:
       navbar_persistent: []  # The sidebar already has a search box.
-    myst_heading_anchors: 2
+    myst_heading_anchors: 3
     nb_execution_raise_on_error: true
     nb_execution_show_tb: true
     nb_render_markdown_format: myst
