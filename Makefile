@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# Python compiles a module when it is first imported, and most never are.
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
+# Quicker than pip's: every core, and none of the packages' own tests. Like pip, it skips bad files.
+BYTECODE := $(BIN)/python -m compileall -qq -j 0 -x /tests/ $(VENV)/lib || true
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
 .PHONY: book article verify test lint benchmark results engines lock
@@ -38,6 +39,7 @@ engines: $(VENV)/ready
 	$(SUDO) apt-get install -y -qq --no-install-recommends r-base-core r-base-dev jags r-cran-rjags libtirpc-dev
 	$(INSTALL) '.[r,stan,pymc,numpyro]'
 	$(INSTALL) '.[pystan]' --only-binary httpstan || echo "PyStan has no wheel for this platform."
+	$(BYTECODE)
 	$(BIN)/melding doctor
 
 lock:
@@ -50,9 +52,11 @@ $(VENV)/ready: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit("Python 3.11 or newer is needed; try make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) .
+	$(BYTECODE)
 	touch $@
 
 # One of the extras in pyproject.toml.
 $(VENV)/with-%: $(VENV)/ready
 	$(INSTALL) '.[$*]'
+	$(BYTECODE)
 	touch $@

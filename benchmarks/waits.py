@@ -69,7 +69,7 @@ def with_engines() -> tuple[str, ...]:
         with _clone("HEAD") as folder:
             _seconds("make", ".venv/with-article", folder=folder)
             pip = folder / ".venv" / "bin" / "pip"
-            options = "--no-compile", "--constraint=constraints.txt", "--editable"
+            options = "--constraint=constraints.txt", "--editable"
             _seconds(pip, "install", *options, extras, folder=folder)
             seconds.append(_cold(folder, "book", "article"))
     return _row("`make book article`, with engines installed", "With none", *seconds, 1)
