@@ -88,7 +88,7 @@ class Analysis:
                 f"The cohort was extracted under the '{self.cohort.variant}' variant."
             )
         self.design = survival.design_matrix(self.covariates)
-        length = {"chains": 4, "draws": 1500} if settings.quick else {"chains": 5, "draws": 5000}
+        length = {"chains": 4, "draws": 1500} if settings.quick else {"chains": 5, "draws": 10_000}
         most = MOST_STORED // len(self.stays)
         if most < length["draws"]:
             length["draws"] = most
