@@ -126,7 +126,10 @@ def log_target_at_draws(terms: Sequence[Term], draws: Values, units: int | None 
 
 
 class Flat(NamedTuple):
-    """A `function(x, unit, reals, ints)`, and the numbers that it reads."""
+    """A `function(x, unit, reals, ints)`, and the numbers that it reads.
+
+    For a plain Python one, `ints` holds only the length of `x`.
+    """
 
     function: Callable[..., Any]
     reals: Array

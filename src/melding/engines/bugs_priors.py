@@ -15,7 +15,7 @@ from . import bugs, r_session
 from .graph import UnknownPrior
 from .installed import EngineError, require
 from .program import FilePart, engine_seed
-from .stated import Flat, Joined, truncated
+from .stated import FlatPrior, Joined, truncated
 
 
 def _sd(tau: Any, sd: Any, var: Any = None) -> float:
@@ -54,7 +54,7 @@ FAMILIES: dict[str, Callable[..., Any]] = {
     "dpois": lambda mean: stats.poisson(mean),
     "dnegbin": lambda prob, size: stats.nbinom(size, prob),
     "dcat": _categorical,
-    "dflat": Flat,
+    "dflat": FlatPrior,
     "ddirch": lambda alpha: stats.dirichlet(alpha),
     "ddirich": lambda alpha: stats.dirichlet(alpha),
     "dmnorm": lambda mean, prec=None, cov=None: stats.multivariate_normal(
@@ -130,7 +130,7 @@ class BugsPart(FilePart):
     def stated_prior(self, link: str, links: Collection[str]) -> Any:
         variables = map(variable_of, self.nodes([link]))
         if not any(bugs.is_defined(self.source, variable) for variable in variables):
-            return Flat()
+            return FlatPrior()
         return self._read(_stated_prior, self.key_of(link), self.name)
 
     def prior_draws(self, links: Collection[str], count: int, rng: np.random.Generator) -> Values:

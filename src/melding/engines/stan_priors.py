@@ -20,7 +20,7 @@ from melding.files.node_names import variable_of
 
 from . import stan_text
 from .graph import UnknownPrior
-from .stated import Flat, truncated
+from .stated import FlatPrior, truncated
 
 FAMILIES: dict[str, Callable[..., Any]] = {
     "std_normal": lambda: stats.norm(0, 1),
@@ -170,7 +170,7 @@ def stated_prior(code: str, data: Mapping[str, Array], node: Any, links: Collect
         raise UnknownPrior(f"{node} is part of a variable whose elements differ")
     if not own:
         is_bounded = declaration.block == "parameters" and np.isfinite(upper - lower).all()
-        return stats.uniform(lower, upper - lower) if is_bounded else Flat()
+        return stats.uniform(lower, upper - lower) if is_bounded else FlatPrior()
     if own[0].family not in FAMILIES:
         raise UnknownPrior(f"the distribution in '{own[0].text[:60]}' is not read")
     ends = re.search(r"T\s*\[([^,]*),([^,]*)\]$", own[0].text)

@@ -19,7 +19,7 @@ def _log_density(distribution: Any, x: Array) -> Array:
     return (getattr(distribution, "logpdf", None) or distribution.logpmf)(x)
 
 
-class Flat:
+class FlatPrior:
     """The improper prior of a link for which the program states none."""
 
     dist = None

@@ -21,7 +21,7 @@ from melding.files.node_names import apply_links
 
 from .graph import Cut, Graph, UnknownPrior
 from .program import Foreign, ProgramPart
-from .stated import Flat
+from .stated import FlatPrior
 
 
 class Traced(Foreign):
@@ -138,7 +138,7 @@ class TracedPart(ProgramPart):
         (node,), graph = self.nodes([link]), self.graph()
         graph.require_plain_prior([node])
         if self.variables[node].kind == "input":
-            return Flat()
+            return FlatPrior()
         if self.variables[node].kind == "computed":
             raise UnknownPrior(f"{node} is computed")
         for other in sorted(graph.above([node]) & {*graph.unknown, *self.links}):

@@ -10,7 +10,7 @@ from . import clock
 from .workers import cores
 
 STARTING = 4.0  # Seconds for a worker to import the library and load the compiled code.
-TRIAL = 0.3  # Seconds of work, before which the pace is too uncertain.
+LEAST_WATCHED = 0.3  # Seconds of work, before which the pace is too uncertain.
 
 
 class WorkersWouldPay(BaseException):
@@ -30,7 +30,7 @@ class Pace:
         """The current task has made this many. A worker would have to begin it again."""
         elapsed, waiting = clock.now() - self.start, self.sweeps[self.task :]
         done = sum(self.sweeps[: self.task]) + sweeps
-        if elapsed < TRIAL or not done:
+        if elapsed < LEAST_WATCHED or not done:
             return
         here = sum(waiting) - sweeps
         away = sum(waiting) / min(self.cores, len(waiting))

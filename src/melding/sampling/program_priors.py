@@ -17,7 +17,7 @@ from melding.core.pools import Factors, Pool, Scope, factors_of
 from melding.diagnostics import thresholds
 from melding.engines.graph import UnknownPrior
 from melding.engines.program import PRIOR_DRAWS, ProgramPart
-from melding.engines.stated import Flat
+from melding.engines.stated import FlatPrior
 from melding.errors import MeldingError, listed
 
 
@@ -53,15 +53,15 @@ def _supply(
     obstacles: dict[str, str] = {}  # By reason, as one reason may stop every way.
     try:
         part.own_marginal = {link: part.stated_prior(link, links) for link in links}
-        is_flat = all(isinstance(prior, Flat) for prior in part.own_marginal.values())
+        is_flat = all(isinstance(prior, FlatPrior) for prior in part.own_marginal.values())
         return "flat, as the program states none" if is_flat else "stated in the program"
     except UnknownPrior as reason:
         obstacles[str(reason)] = f"It is not stated outright: {reason}."
     if divided:
         try:
-            rest = {k: Flat() if rest_cancels else part.stated_prior(k, links) for k in pooled}
+            rest = {k: FlatPrior() if rest_cancels else part.stated_prior(k, links) for k in pooled}
             part.sever(divided, pooled)
-            part.own_marginal = dict.fromkeys(divided, Flat()) | rest
+            part.own_marginal = dict.fromkeys(divided, FlatPrior()) | rest
             removed = listed(sorted(part.severed.removed))
             return f"cut out, with any bounds, for {listed(divided)} (nodes removed: {removed})"
         except UnknownPrior as reason:

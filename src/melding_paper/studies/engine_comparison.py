@@ -154,7 +154,7 @@ def compare(
         )
 
 
-def compare_installed(settings: Settings) -> pd.DataFrame:
+def compare_wanted(settings: Settings) -> pd.DataFrame:
     tables = [compare(name, settings) for name in wanted()]
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 

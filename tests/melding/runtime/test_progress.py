@@ -54,7 +54,7 @@ def test_workers_are_started_only_if_they_would_save_time(seconds, pays, monkeyp
 
 @pytest.mark.parametrize("starting", [1e9, -1e9])
 def test_the_draws_are_the_same_whether_or_not_workers_take_over(starting, monkeypatch):
-    monkeypatch.setattr(pace, "TRIAL", 0)
+    monkeypatch.setattr(pace, "LEAST_WATCHED", 0)
     monkeypatch.setattr(pace, "STARTING", starting)
     monkeypatch.setattr("melding.sampling.schedule.cores", lambda: 2)
     calls = []

@@ -53,7 +53,7 @@ def html(tmp_path_factory):
     (html / "mine.txt").write_text("mine")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("MELDING_ENGINES", "none")
-        assert engine_comparison.compare_installed(SETTINGS).empty
+        assert engine_comparison.compare_wanted(SETTINGS).empty
         assert build.build(html.parent, SETTINGS) == 0
         yield html
 
