@@ -10,7 +10,8 @@ import pandas as pd
 from arviz_stats.base import array_stats
 
 import melding
-from melding_paper.common.draws import elements, mixing
+from melding.toolkit import mixing
+from melding_paper.common.draws import elements
 
 
 @dataclass

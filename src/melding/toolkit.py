@@ -4,6 +4,7 @@ None of it is about melding, and none of it is a public promise.
 """
 
 from .arrays import Array, Values
+from .diagnostics.effective import mixing
 from .errors import listed
 from .files.r_files import read_r
 from .files.tables import Table, normalise, read_table, read_text
@@ -22,6 +23,7 @@ __all__ = [
     "fingerprint",
     "listed",
     "load",
+    "mixing",
     "normalise",
     "read_r",
     "read_table",

@@ -31,12 +31,24 @@ class Poor(NamedTuple):
 
 def check_convergence(run: Run, top: Node, earlier: float) -> Iterator[Concern]:
     """Every variable of stage `top`, kept or not. `earlier` is the least `effective`."""
-    poor = _poor_elements(run, top, earlier)
-    if not poor:
-        return
-    for side in run.finished[top, 0].indices:  # The fault may have begun there.
-        if not top.children[side].model.fixed:
-            yield from check_convergence(run, top.children[side], np.inf)
+    poor = dict(_poor_elements(run, top, earlier))
+    if poor:
+        for origin in _origins(run, top):
+            yield _unconverged(run, origin, dict(_poor_elements(run, origin, np.inf)))
+        yield _unconverged(run, top, poor)
+
+
+def _origins(run: Run, node: Node) -> list[Node]:
+    """The earliest stages before this one that have a poor element, where the fault began."""
+    found = []
+    for side in run.finished[node, 0].indices:
+        child = node.children[side]
+        if not child.model.fixed and any(_poor_elements(run, child, np.inf)):
+            found += _origins(run, child) or [child]
+    return found
+
+
+def _unconverged(run: Run, top: Node, poor: dict[str, Poor]) -> Concern:
     labels = sorted(poor, key=lambda label: poor[label].ess)
     worst = poor[labels[0]]
     r_hat = min(99, max(element.r_hat for element in poor.values()))
@@ -52,7 +64,7 @@ def check_convergence(run: Run, top: Node, earlier: float) -> Iterator[Concern]:
             "Each chain mixes well, but in a place of its own, so there may be several modes. "
             "Rule out all but one by bounds, or give a `sampler` that moves between them."
         )
-    yield Concern(
+    return Concern(
         "unconverged",
         top.model.name,
         f"the chains have not converged for {listed(labels, 5)} at "
@@ -63,7 +75,7 @@ def check_convergence(run: Run, top: Node, earlier: float) -> Iterator[Concern]:
     )
 
 
-def _poor_elements(run: Run, top: Node, earlier: float) -> dict[str, Poor]:
+def _poor_elements(run: Run, top: Node, earlier: float) -> Iterator[tuple[str, Poor]]:
     chains = range(run.chains)
     stride = max(1, run.finished[top, 0].count // SCREENED_DRAWS)
     fewest = thresholds.ESS_FOR_EACH_CHAIN * min(len(chains), 4)
@@ -85,7 +97,6 @@ def _poor_elements(run: Run, top: Node, earlier: float) -> dict[str, Poor]:
         alone = map(_ess_alone, views)
         return r_hat > _r_hat_limit(len(chains), min(max(min(alone), fewest), earlier), elements)
 
-    poor = {}
     for name, shape in shapes.items():
         # Thinning adds noise, so an element that looks poor is checked again in full.
         thinned = gather(name, stride)
@@ -95,8 +106,7 @@ def _poor_elements(run: Run, top: Node, earlier: float) -> dict[str, Poor]:
             draws = in_full[..., j].astype(float)
             if is_poor(draws):
                 label = label_of(name, np.unravel_index(j, shape))
-                poor[label] = Poor(*mixing(draws), _ess_alone(draws))
-    return poor
+                yield label, Poor(*mixing(draws), _ess_alone(draws))
 
 
 def _ess_alone(draws: Array) -> float:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 from arviz_stats.base import array_stats
+from scipy import special
 
 from melding.approximate.estimated import SmoothEstimate
 from melding.approximate.fitted import FittedDensity
@@ -218,12 +219,28 @@ def ess_of_stored(chains: Sequence[Array], by_unit: bool, given: bool, discrete:
 
 
 def mixing(draws: Array) -> tuple[float, float]:
-    """Bulk ESS and rank R-hat. Both are NaN for a constant, and R-hat is for a single chain."""
-    if np.ptp(draws) == 0:
+    """Bulk ESS and rank R-hat. Both are NaN for a constant, and R-hat is for a single chain.
+
+    They equal ArviZ's, which spends most of its time ranking the draws afresh for each.
+    """
+    if not np.ptp(draws) > 0:
         return np.nan, np.nan
+    half = draws.shape[1] // 2
+    draws = np.hstack([draws[:, :half], draws[:, -half:]])  # Each chain is split evenly in two.
+    scores = _normal_scores(draws)
     with np.errstate(all="ignore"):
-        r_hat = array_stats.rhat(draws) if len(draws) > 1 else np.nan
-        return float(array_stats.ess(draws)), float(r_hat)
+        ess = float(array_stats.ess(scores, method="mean"))
+        if len(draws) == 1:
+            return ess, np.nan
+        folded = _normal_scores(np.abs(draws - np.median(draws)))
+        return ess, max(float(array_stats.rhat(z, method="split")) for z in (scores, folded))
+
+
+def _normal_scores(draws: Array) -> Array:
+    """Rank normalisation (Vehtari et al., 2021, equation 14). Ties share their average rank."""
+    _, which, counts = np.unique(draws, return_inverse=True, return_counts=True)
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    return special.ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[which].reshape(draws.shape)
 
 
 def _ess(draws: Array) -> float:

@@ -4,10 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from arviz_stats.base import array_stats
 from scipy import signal
 from small import R, meld, near_half, rng, stored, warns
 
 from melding import Draws, Fit, Submodel
+from melding.diagnostics import convergence
+from melding.diagnostics.effective import mixing
 
 
 def test_keep_does_not_narrow_the_check():
@@ -94,3 +97,32 @@ def test_stans_diagnostics_in_stored_draws(keep_as, tmp_path):
     fit.save(tmp_path / "fit.nc")
     opened = Fit.open(tmp_path / "fit.nc")
     np.testing.assert_array_equal(opened["sample_stats"]["diverging"], fit.chains("x") > 2)
+
+
+@pytest.mark.parametrize("shape", [(4, 1000), (3, 501), (1, 200), (4, 5), (2, 3)])
+@pytest.mark.parametrize("form", [np.positive, np.round, np.sign, lambda x: x**9])
+def test_mixing_equals_arviz(shape, form):
+    draws = form(signal.lfilter([1], [1, -0.8], rng().normal(size=shape)))
+    draws[0] *= 3
+    with np.errstate(all="ignore"):
+        theirs = array_stats.ess(draws), array_stats.rhat(draws) if shape[0] > 1 else np.nan
+    np.testing.assert_allclose(mixing(draws), theirs, rtol=1e-9)
+
+
+def test_a_fault_far_back_in_a_long_chain_is_blamed_there_and_examined_twice(monkeypatch):
+    examined, describe = [], convergence._unconverged
+
+    def noted(run, stage, poor):
+        examined.append(stage.model.name)
+        return describe(run, stage, poor)
+
+    def step(k):
+        names = {"x": f"x{k}", "y": f"x{k + 1}"}
+        return Submodel(f"m{k}", {"x": R, "y": R}, lambda x, y: -(x**2) / 50 - y**2, rename=names)
+
+    monkeypatch.setattr(convergence, "_unconverged", noted)
+    apart = np.repeat([0.0, 1, 2, 3], 4000) + rng().normal(size=16_000)
+    first = Draws("old", {"x0": rng(1).normal(size=16_000), "apart": apart})
+    with warns("unconverged", "for apart at 'old'"):
+        meld(first, *map(step, range(4)), method="sequential")
+    assert examined == ["old", "m3"]

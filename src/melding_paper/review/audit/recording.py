@@ -12,10 +12,9 @@ import pandas as pd
 from tqdm import tqdm
 
 from melding import MeldingWarning, toolkit
-from melding.toolkit import Array
+from melding.toolkit import Array, mixing
 from melding_paper.common import cache
 from melding_paper.common.compendium import ROOT
-from melding_paper.common.draws import mixing
 from melding_paper.common.output import Output
 from melding_paper.common.settings import Settings
 

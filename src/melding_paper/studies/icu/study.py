@@ -16,9 +16,9 @@ import pandas as pd
 
 import melding
 from melding import MeldingError
-from melding.toolkit import Values, fingerprint, listed
+from melding.toolkit import Values, fingerprint, listed, mixing
 from melding_paper.common import cache, results
-from melding_paper.common.draws import elements, mixing
+from melding_paper.common.draws import elements
 from melding_paper.common.results import Posterior, Run
 from melding_paper.common.settings import Settings
 from melding_paper.studies import engine_choice
