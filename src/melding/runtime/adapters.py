@@ -18,7 +18,7 @@ from melding.core.target import Target
 from melding.core.vectors import no_notes
 
 _TARGET = """\
-@forwarding
+@pasted
 def kth(k, x, unit, data):
     reals, ints = data
     entry = {table} + 3 * k
@@ -28,14 +28,14 @@ def kth(k, x, unit, data):
 {branches}
     return np.nan
 
-@forwarding
+@pasted
 def body(x, unit, reals, ints):
 {derive}
     first, last = (0, {count}) if unit < 0 else ({count}, {last})
     return log_target(kth, {exponents}, first, last, x, unit, (reals, ints))
 """
 _GRADIENT = """\
-@forwarding
+@pasted
 def body(x, unit, reals, ints):
 {derive}
     total = np.zeros(len(x))

@@ -36,6 +36,8 @@ from .storage import cache_home, write_text
 from .user_code import VersionedCache, version_of
 
 PATIENCE = 5.0  # Seconds in a plain loop before it is compiled, which takes about ten.
+# Numba optimises a function again inside each of its callers. Pasting in its source spares that.
+_pasted = numba.njit(inline="always")
 _VECTOR = numba.float64[::1]
 _ARGUMENTS = (_VECTOR, numba.int64, _VECTOR, numba.int64[::1])  # Of a `Flat`'s function.
 
@@ -102,7 +104,7 @@ def _compile_loop(function: Any, flats: int, arguments: Sequence[Any]) -> Callab
     values = [f"borrowed({name})" for name in names]
     triples = [f"({', '.join(values[3 * i : 3 * i + 3])})" for i in range(flats)]
     passed = ", ".join(triples + values[3 * flats :])
-    source = f"def generated({', '.join(names)}):\n    return f0({passed})\n"
+    source = f"loop = pasted(f0)\ndef generated({', '.join(names)}):\n    return loop({passed})\n"
     return _compile(source, (function,), tuple(kinds), function.__name__)
 
 
@@ -128,8 +130,9 @@ def _compile(source: str, functions: tuple[Any, ...], signature: Any, versions: 
         "pointer": _pointer,
         "of_booleans": _of_booleans,
         "carray": numba.carray,
-        "log_target": log_target,
-        **{name: getattr(vectors, name) for name in ("note", "gather", "add_at", "forwarding")},
+        "pasted": _pasted,
+        "log_target": _pasted(log_target),
+        **{name: getattr(vectors, name) for name in ("note", "gather", "add_at")},
         **{f"f{i}": function for i, function in enumerate(functions)},
     }
     # What a script or a function defines is seldom met again, and would only fill the cache.
