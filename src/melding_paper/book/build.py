@@ -8,20 +8,15 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, redirect_stderr
 from dataclasses import replace
 from functools import partial
 from html import escape
 from pathlib import Path
 
-import jupyter_cache
 import nbclient
-import nbformat
-from jupyter_cache.base import CacheBundleIn
 from sphinx.application import Sphinx
 from sphinx.config import Config
-from tqdm import tqdm
 
 from melding.engines import status
 from melding.toolkit import cores, fingerprint, run_tasks, source_hash
@@ -35,15 +30,17 @@ from melding_paper.studies import engine_comparison, hoopoe, icu, owls
 from melding_paper.studies.icu import database, shown
 from melding_paper.studies.long_chain import study as long_chain
 
+from . import notebooks
 from .display import IN_BOOK
 from .facts import facts, figures
 
 SOURCES = ("_config.yml", "_toc.yml", "analyses", "paper", "docs", "data-raw/README.md")
 # The short ones come last, so that workers that take one each finish together.
 STUDIES: dict[str, Callable[[Settings], object]] = {
+    "the owl melds": partial(owls.run, only=set(owls.POSTERIORS) - {"count_only"}),
     "the ICU study": shown.runs,
-    "the owl study": owls.run,
     "long chains": long_chain.run,
+    "the owl counts alone": partial(owls.run, only={"count_only"}),
     "the owl audit": owl_audit.fits,
     "the checks of the method": claims.method_claims,
 }
@@ -113,39 +110,14 @@ def _notebook_cache(settings: Settings) -> Path:
     return cache.folder() / f"notebooks-{_inputs(settings)}"
 
 
-def _execute_notebooks(folder: Path, settings: Settings, environment: dict[str, str]) -> None:
-    """Fill the book's notebook cache, one notebook to a core. Sphinx would run them in turn."""
-    store = jupyter_cache.get_cache(str(_notebook_cache(settings)))
-    waiting = {}
-    for path in sorted(folder.glob("*.ipynb")):
-        notebook = nbformat.read(path, as_version=4)
-        try:
-            store.match_cache_notebook(notebook)
-        except KeyError:
-            waiting[path] = notebook
-    one_core = environment | {"LOKY_MAX_CPU_COUNT": "1", "OPENBLAS_NUM_THREADS": "1"}
-
-    def execute(path: Path) -> Path:
-        # Timings would be stored in the cells, and so change the notebook's key in the cache.
-        client = nbclient.NotebookClient(waiting[path], timeout=-1, record_timing=False)
-        client.execute(cwd=folder, env=one_core, stderr=subprocess.DEVNULL)
-        return path
-
-    with ThreadPoolExecutor(min(4, settings.workers or cores())) as threads:
-        for path in tqdm(
-            threads.map(execute, waiting), "Notebooks", len(waiting), leave=False, delay=1
-        ):
-            bundle = CacheBundleIn(waiting[path], path.name)
-            store.cache_notebook_bundle(bundle, check_validity=False, overwrite=True)
-
-
 def _render(source: Path, settings: Settings) -> str | None:
     """Build the pages under `source`, and say what went wrong if anything did."""
     # Any download has been made, or has failed, by now.
     environment = os.environ | replace(settings, offline=True).environment()
     environment |= {"TQDM_DISABLE": "1", IN_BOOK: "1"}
+    store = _notebook_cache(settings)
     try:
-        _execute_notebooks(source / "analyses", settings, environment)
+        notebooks.execute(source / "analyses", store, environment, settings.workers or cores())
     except nbclient.exceptions.CellExecutionError as error:
         return str(error)
     program = [sys.executable, "-c", "from jupyter_book.cli.main import main; main()"]
