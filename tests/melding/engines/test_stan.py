@@ -1,6 +1,9 @@
 """Stan as people wrote it, and Stan in a merge."""
 
+import os
+import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import exact
@@ -246,3 +249,31 @@ def test_two_programs_that_share_a_simplex_are_sampled_jointly(backend, tmp_path
     rounded = np.random.default_rng(0).dirichlet([60, 20, 20], 24_000).round(6)
     fit = sample(Chain(Draws("a", {"shares": rounded}), poll("b", [7, 3, 3])), POOLS["poe"][0])
     assert agrees({"shares": fit.chains("shares")}, {"shares": [0.6, 0.2, 0.2]})
+
+
+WHERE_IT_IS_KEPT = """
+from pathlib import Path
+from melding.engines import stan_library as library
+library.require = lambda backend: "2.35"
+library._home = lambda backend: (Path("stan"), Path("stanc"))
+library._run = lambda command, folder: Path(command[2].removeprefix("--o=")).touch()
+library._compile_with_pystan = lambda home, code, out: out.touch()
+print(library.build("model {}", "pystan"))
+"""
+
+
+@pytest.mark.slow
+def test_only_an_edit_to_how_stan_is_compiled_compiles_it_again(tmp_path):
+    copy = shutil.copytree(Path(stan_library.__file__).parents[1], tmp_path / "melding")
+
+    def kept_at(*edited):
+        for name in edited:
+            with (copy / name).open("a") as file:
+                file.write("\n#\n")
+        environment = os.environ | {"MELDING_CACHE": str(tmp_path / "cache")}
+        line = [sys.executable, "-c", WHERE_IT_IS_KEPT]
+        return subprocess.check_output(line, cwd=tmp_path, env=environment)
+
+    first = kept_at()
+    assert kept_at("core/merge.py", "engines/stan.py", "runtime/fingerprint.py") == first
+    assert kept_at("engines/stan_density.cpp") != first

@@ -63,12 +63,18 @@ def test_a_truncated_prior_is_taken_with_its_normalising_constant(bugs, pool):
 @jags
 def test_a_hierarchical_prior_is_estimated_where_it_must_be_known(bugs):
     statements = "h ~ dnorm(1, 16)\nrate <- exp(e)\ne ~ dnorm(h, 4)\ny ~ dpois(rate)"
-    fit = sample(Chain(bugs(Jags, statements, {"y": 2}, "rate"), counts()), LogPool(), chains=4)
     rate = np.linspace(0.001, 30, 30_000)
     prior = stats.lognorm.pdf(rate, np.hypot(0.25, 0.5), scale=np.e) * stats.gamma.pdf(rate, 2)
     answer = np.average(rate, weights=np.sqrt(prior) * rate**5 * np.exp(-2 * rate))
-    assert abs(fit.draws("rate").mean() - answer) < 4 * fit.summary("rate").mcse_mean["rate"]
-    assert "estimated from" in fit.attrs["marginals"]
+    chain = Chain(bugs(Jags, statements, {"y": 2}, "rate"), counts())
+
+    def errors(fit):
+        return abs(fit.draws("rate").mean() - answer) / fit.summary("rate").mcse_mean["rate"]
+
+    size = {"chains": 4, "draws": 10_000}
+    fit = sample(chain, LogPool(), **size)
+    assert errors(fit) < 4 and "estimated from" in fit.attrs["marginals"]
+    assert errors(sample(chain, LogPool(1, 0.5), **size)) > 4  # Its prior is not divided out.
 
 
 @jags
