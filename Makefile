@@ -1,9 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
-# Quicker than pip's: every core, and none of the packages' own tests. Like pip, it skips bad files.
-BYTECODE := $(BIN)/python -m compileall -qq -j 0 -x /tests/ $(VENV)/lib || true
+PIP := $(BIN)/python -m pip
+UV := $(BIN)/uv --system-certs pip
+# uv is several times as quick as pip, but ignores pip's settings for a mirror or a proxy.
+MIRROR = $(shell $(PIP) config list | grep -oE '\.(index-url|no-index|proxy)=')
+INSTALLER = $(if $(MIRROR),$(PIP) install --no-compile,$(UV) install --python $(BIN)/python)
+INSTALL = $(INSTALLER) --quiet --constraint constraints.txt --editable
+# Bytecode is made as each module is first imported, which is quicker than making all of it.
+unexport PYTHONDONTWRITEBYTECODE
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
 .PHONY: book article verify test lint benchmark results engines lock
@@ -39,24 +44,25 @@ engines: $(VENV)/ready
 	$(SUDO) apt-get install -y -qq --no-install-recommends r-base-core r-base-dev jags r-cran-rjags libtirpc-dev
 	$(INSTALL) '.[r,stan,pymc,numpyro]'
 	$(INSTALL) '.[pystan]' --only-binary httpstan || echo "PyStan has no wheel for this platform."
-	$(BYTECODE)
 	$(BIN)/melding doctor
 
-lock:
-	echo '# Pinned versions for the Makefile. `make lock` rewrites this file, and needs uv.' > constraints.new
-	uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 \
+lock: | $(BIN)/uv
+	echo '# Pinned versions for the Makefile. `make lock` rewrites this file.' > constraints.new
+	$(UV) compile pyproject.toml --all-extras --universal --python-version 3.11 \
 	    --fork-strategy fewest --no-header --no-annotate >> constraints.new
 	mv constraints.new constraints.txt
 
-$(VENV)/ready: pyproject.toml constraints.txt
+$(BIN)/uv:
 	@$(PYTHON) -c 'import sys; sys.exit("Python 3.11 or newer is needed; try make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
 	$(PYTHON) -m venv $(VENV)
+	$(PIP) install --quiet --constraint constraints.txt uv
+
+$(VENV)/ready: pyproject.toml constraints.txt | $(BIN)/uv
 	$(INSTALL) .
-	$(BYTECODE)
+	$(BIN)/python -c 'import melding_paper.book.build'
 	touch $@
 
 # One of the extras in pyproject.toml.
 $(VENV)/with-%: $(VENV)/ready
 	$(INSTALL) '.[$*]'
-	$(BYTECODE)
 	touch $@

@@ -39,8 +39,9 @@ def _clone(revision: str) -> Iterator[Path]:
 def _cold(folder: Path, *targets: str) -> float:
     """With nothing of ours compiled or cached."""
     _seconds("git", "clean", "-xdf", "src", "tests", "_build", folder=folder)
+    no_downloads_kept = {"UV_NO_CACHE": "1", "PIP_NO_CACHE_DIR": "1"}
     with tempfile.TemporaryDirectory() as cache:
-        return _seconds("make", *targets, folder=folder, MELDING_CACHE=cache)
+        return _seconds("make", *targets, folder=folder, MELDING_CACHE=cache, **no_downloads_kept)
 
 
 def _row(work: str, against: str, ours: float, theirs: float, target: float) -> tuple[str, ...]:
@@ -68,9 +69,8 @@ def with_engines() -> tuple[str, ...]:
     for extras in (ENGINES, "."):
         with _clone("HEAD") as folder:
             _seconds("make", ".venv/with-article", folder=folder)
-            pip = folder / ".venv" / "bin" / "pip"
-            options = "--constraint=constraints.txt", "--editable"
-            _seconds(pip, "install", *options, extras, folder=folder)
+            options = "--python=.venv/bin/python", "--constraint=constraints.txt", "--editable"
+            _seconds(folder / ".venv/bin/uv", "pip", "install", *options, extras, folder=folder)
             seconds.append(_cold(folder, "book", "article"))
     return _row("`make book article`, with engines installed", "With none", *seconds, 1)
 
