@@ -25,6 +25,7 @@ def only_draws():
 
 @pytest.mark.filterwarnings("ignore:The chains have not converged")
 @pytest.mark.parametrize("pool", ["log", "poe", "linear", "complete"])
+@pytest.mark.slow
 def test_three_sets_of_draws_match_quadrature_and_a_wrong_pool_does_not(only_draws, pool):
     fit = sample(only_draws, POOLS[pool][0])
     assert len(fit.attrs["approximate"].splitlines()) == 2
@@ -61,6 +62,7 @@ def test_skew_heavy_tails_edges_and_modes(draws, density, other):
     assert "draws of x from 'old'" in fit.attrs["approximate"]
 
 
+@pytest.mark.slow
 def test_discrete_and_mixed_links():
     def draws(chance, seed):
         k = (rng(seed).random(8000) < chance).astype(float)
@@ -99,6 +101,7 @@ def test_draws_that_run_out_are_rescued_and_the_rest_is_carried():
         assert not meld(old, new, rescue=False).attrs["approximate"]
 
 
+@pytest.mark.slow
 def test_what_cannot_be_carried_is_named():
     x = rng().normal(size=(8000, 12))
     old = Draws("old", {"x": x, "total": x.sum(axis=1), "squares": np.square(x).sum(axis=1)})
@@ -176,6 +179,7 @@ def test_the_reported_error_of_a_carried_variable_counts_its_few_donors():
     assert np.sqrt(np.mean(np.square(errors))) < 1.6
 
 
+@pytest.mark.slow
 def test_a_constraint_that_the_fit_blurs_is_noticed():
     ordered = np.sort(rng().normal(0, 2, (16_000, 2)))
     with warns("poor-fit"):
@@ -192,6 +196,7 @@ def test_large_counts_and_rounded_draws_are_smoothed_without_alarm():
     assert has_mean(meld(stored(first), Draws("other", {"x": second})), 0.5)
 
 
+@pytest.mark.slow
 def test_shares_as_a_link_between_two_sets_of_draws():
     first, second = rng(1).dirichlet([3, 4, 5], 8000), rng(2).dirichlet([9, 2, 3], 8000)
     for decimals in (16, 3):  # As a file may round them.
@@ -209,6 +214,7 @@ def test_shares_that_run_out_stay_shares():
     assert has_mean(fit, (counts + np.array([6, 8, 4, 2])) / 100_020)
 
 
+@pytest.mark.slow
 def test_a_covariance_matrix_as_a_link_between_two_sets_of_draws():
     scales = np.array([[20.0, 6], [6, 30]]), np.array([[35.0, 5], [5, 40]])
     first, second = (
@@ -226,6 +232,7 @@ def test_a_covariance_matrix_as_a_link_between_two_sets_of_draws():
         lambda x, rng: rng.normal(0, np.exp(1.2 * x[:, 1])),
     ],
 )
+@pytest.mark.slow
 def test_a_carried_variable_whose_spread_is_wrong(make):
     x = rng().standard_normal((8000, 6))
     new = Submodel("new", {"x": Real(6)}, narrow, data={"centre": np.zeros(6), "sd": 0.2})

@@ -70,6 +70,7 @@ def links(count):
     ]
 
 
+@pytest.mark.slow
 def test_a_slow_first_stage_gets_the_one_warning_and_its_advice_mends_all():
     models = Submodel("bent", {"x": R, "z": R}, bent), *links(3)
     options = {"method": "sequential", "draws": 2000, "thin": 1}

@@ -63,6 +63,7 @@ def test_other_faults_in_a_samplers_draws():
         meld(Submodel("a", {"x": R}, sampler=lambda rng, draws, warmup: np.zeros(draws)))
 
 
+@pytest.mark.slow
 def test_warnings_from_within_a_sampler_come_back_from_workers():
     def sampler(rng, draws, warmup):
         inner = replace(near_half(), data={"stray": 1})
@@ -138,6 +139,7 @@ def test_a_linear_pool_needs_normalised_marginals():
         (Real(3, lower=0), stats.gamma(0.5)),
     ],
 )
+@pytest.mark.slow
 def test_normalised_marginals_of_every_kind_pass(support, prior):
     method = getattr(prior, "logpdf", None) or prior.logpmf
 

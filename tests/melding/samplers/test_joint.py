@@ -127,6 +127,7 @@ def squared(x):
 
 
 @pytest.mark.filterwarnings("ignore:.*unmoved")  # Its particles rightly stay in their modes.
+@pytest.mark.slow
 def test_tempering_takes_over_where_joint_chains_stick_in_modes():
     fit = meld(study("old", 0.3, 1.0, 1), Submodel("new", {"x": Real(1)}, squared))
     assert list(fit.merge_summary().move) == ["tempered"]

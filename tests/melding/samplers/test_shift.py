@@ -131,6 +131,7 @@ def funnels(x, u):
         pytest.param(funnels, Real(30), np.linspace(-15, 15, 1501), "drag", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_many_links_beside_latent_states(density, own, grid, move):
     links = np.linspace(-6, 6, 121)
     logs = [[density(np.array([x]), np.array([u])) - x * x / 2 for u in grid] for x in links]

@@ -28,11 +28,9 @@ def statistics_and_answers(problem, fit):
 
 @pytest.mark.parametrize(
     ("length", "method"),
-    [*((n, "parallel") for n in (2, 3, 4, 5)), (5, "sequential")]
-    + [
-        pytest.param(*case, marks=pytest.mark.slow)
-        for case in ((11, "parallel"), (51, "parallel"), (5, "tempered"))
-    ],
+    [(4, "parallel"), (5, "sequential")]
+    + [pytest.param(n, "parallel", marks=pytest.mark.slow) for n in (2, 3, 5, 11, 51)]
+    + [pytest.param(5, "tempered", marks=pytest.mark.slow)],
 )
 def test_gaussian_chains_match_their_exact_moments(length, method):
     problem = gaussian.simulate(length)
@@ -51,6 +49,7 @@ def test_odd_submodels_go_first_and_the_tree_is_balanced():
     assert root.height == 5
 
 
+@pytest.mark.slow
 def test_under_conflict_the_plain_merge_warns_and_the_tempered_one_is_right():
     problem = gaussian.conflicting(8)
     with pytest.warns(MeldingWarning) as caught:

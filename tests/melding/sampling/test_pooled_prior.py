@@ -55,6 +55,7 @@ def test_draws_from_marginals_that_are_only_functions():
 
 
 @pytest.mark.parametrize("pool", [LogPool(0.5, 0.5), LogPool(1, 0), LogPool(0, 1)])
+@pytest.mark.slow
 def test_a_distribution_is_cut_off_at_its_submodels_bounds(pool):
     halves = (
         Submodel(f"sd {sd}", {"x": Real(lower=0)}, prior_marginal={"x": stats.norm(0, sd)})

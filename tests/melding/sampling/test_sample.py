@@ -24,8 +24,13 @@ SAMPLERS = {
 }
 
 
-@pytest.mark.parametrize("pool", POOLS)
-@pytest.mark.parametrize("sampler", SAMPLERS)
+def case(sampler, pool):
+    """Every pool is tried at once with the paper's samplers, and the log pool with the others."""
+    is_quick = pool == "log" or sampler.startswith(("parallel", "sequential"))
+    return pytest.param(sampler, pool, marks=[] if is_quick else [pytest.mark.slow])
+
+
+@pytest.mark.parametrize(("sampler", "pool"), [case(s, p) for s in SAMPLERS for p in POOLS])
 def test_sampler_matches_quadrature_and_a_wrong_pool_does_not(sampler, pool):
     settings = SAMPLERS[sampler]
     if sampler in ("normal", "joint") and "linear" in pool:
@@ -76,7 +81,7 @@ def catch_density(n, chance):
     "method",
     [
         "parallel",
-        "joint",
+        pytest.param("joint", marks=pytest.mark.slow),
         pytest.param("tempered", marks=[pytest.mark.slow, pytest.mark.exhaustive]),
     ],
 )

@@ -49,6 +49,7 @@ def test_run_pooling(tmp_path):
     assert pooling.closed_form_error() < 1e-8
 
 
+@pytest.mark.slow
 def test_run_owls_announces_simulated_data_everywhere(no_data, tmp_path, capsys):
     assert (
         main(["run", "owls", "--only", "meld_poe", "--out", str(tmp_path), "--seed", "3", *QUICK])
@@ -77,6 +78,7 @@ def test_run_owls_announces_simulated_data_everywhere(no_data, tmp_path, capsys)
     ("hazard", "baseline"),
     [("weibull", {"gamma"}), ("piecewise", {"step_sd", *(f"steps_{j}" for j in range(7))})],
 )
+@pytest.mark.slow
 def test_run_icu_on_a_hand_written_cohort_without_covariates(hazard, baseline, tmp_path):
     cohort = simulated_cohort(icu.VARIANTS["corrected"], stays=3)
     cohort.baseline = cohort.baseline[["icustay_id"]]

@@ -15,6 +15,7 @@ from melding import MeldingError
 from melding_paper.common import published
 from melding_paper.common.compendium import ROOT
 
+pdfplumber = pytest.importorskip("pdfplumber", reason="not run: it needs the extra `dev`")
 spec = importlib.util.spec_from_file_location("script", ROOT / "data-raw/extract_published.py")
 script = sys.modules["script"] = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(script)
@@ -45,7 +46,6 @@ def drawn(path, labels):
     ]
     body = "".join(f"{n} 0 obj\n{text}\nendobj\n" for n, text in enumerate(objects, 1))
     path.write_text(f"%PDF-1.4\n{body}trailer\n<</Root 1 0 R>>\n%%EOF\n")
-    pdfplumber = pytest.importorskip("pdfplumber", reason="not run: it needs the extra `dev`")
     return pdfplumber.open(path)
 
 

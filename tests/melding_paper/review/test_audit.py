@@ -75,6 +75,7 @@ def test_the_recorded_doubt_study_is_whole_and_its_doubt_grows():
     assert spread["clear"] < spread["like the paper"] < spread["all linger"]
 
 
+@pytest.mark.slow
 def test_the_two_stage_fit_leaves_the_links_as_stage_one_had_them():
     trial = fits.Trial.of(simulate.simulate(8, 0.3, 1, doubt.LINGERING), VARIANTS["neutral"], 1)
     every = recording.LENGTH["draws"] // fits.IMPUTATIONS

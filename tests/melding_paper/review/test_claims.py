@@ -25,6 +25,7 @@ def verify(out, *arguments):
     return status, pd.read_csv(out / "claims.csv")
 
 
+@pytest.mark.slow
 def test_simulated_data_reproduce_no_claim_about_real_data(no_data, tmp_path, capsys):
     status, ledger = verify(tmp_path)
     assert status == 0 and list(ledger) == [
@@ -54,6 +55,7 @@ def test_verify_passes_on_the_real_owls_and_fails_on_altered_ones(real_owls, tmp
     assert status == 1 and set(ledger[ledger.source == "Figure 5"].status) == {"failed"}
 
 
+@pytest.mark.slow
 def test_a_broken_sampler_fails_verify(no_data, monkeypatch, tmp_path):
     form_target = merge.form_target
     # This merge forgets the pooled prior.

@@ -178,6 +178,7 @@ def test_rows_that_differ_under_one_row_id_are_refused(tmp_path, backend):
         icu.extract(source, CORRECTED)
 
 
+@pytest.mark.slow
 def test_the_demo_has_786_values_in_63_stays_and_none_is_selected(mimic_demo, tmp_path, capsys):
     cohort = icu.extract(mimic_demo, PUBLISHED, None)
     assert (len(cohort.pf), len(cohort)) == (786, 63)

@@ -299,6 +299,7 @@ def staged(melds, name):
         ("log_fixed_phi23", "poe_fixed_phi23"),
     ],
 )
+@pytest.mark.slow
 def test_the_staged_sampler_matches_the_joint_posterior(melds, name, wrong):
     found = staged(melds, name)
     assert agrees(found, joint_answers(melds, name))
@@ -306,12 +307,14 @@ def test_the_staged_sampler_matches_the_joint_posterior(melds, name, wrong):
 
 
 @pytest.mark.parametrize("slip", ["hazard_slip", "jacobian_left_on"])
+@pytest.mark.slow
 def test_each_slip_misses_the_joint_posterior(melds, slip):
     slipped = replace(melds, variant=replace(CORRECTED, **{slip: True}))
     with pytest.warns(melding.MeldingWarning, match="disagrees with the whole density"):
         assert not agrees(staged(slipped, "poe"), joint_answers(melds, "poe"))
 
 
+@pytest.mark.slow
 def test_the_neutral_priors_give_the_posterior_that_they_describe(melds):
     neutral = replace(melds, variant=icu.VARIANTS["neutral"])
     answers = joint_answers(neutral, "poe")

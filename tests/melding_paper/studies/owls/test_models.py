@@ -104,6 +104,7 @@ def test_the_table_matches_the_recursion_wherever_it_answers():
     assert np.nanmax(np.abs(errors)) < 2 * count_table.ACCURACY
 
 
+@pytest.mark.slow
 def test_counts_alone_match_importance_sampling_from_the_prior():
     data = replace(DATA, counts=DATA.counts[:8])
     prior = counts.first_year_prior(data.counts[0], (2, 0), 50)
