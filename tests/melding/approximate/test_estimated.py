@@ -80,6 +80,7 @@ def replaced_prior(prior_draws, prior, likelihood, support=R):
         ),
     ],
 )
+@pytest.mark.slow
 def test_heavy_tails_and_bounds_that_only_the_chain_declares(source, prior, support, likelihood):
     fit = replaced_prior(source.rvs(4000, random_state=1), prior, likelihood, support)
     grid = np.linspace(max(support.lower, -9), min(support.upper, 15), 9001)[1:-1]

@@ -54,6 +54,7 @@ def mixed(count, seed):
         ),
     ],
 )
+@pytest.mark.slow
 def test_skew_heavy_tails_edges_and_modes(draws, density, other):
     grid = np.linspace(-12, 20, 6401)
     weights = density(grid) * other.pdf(grid)

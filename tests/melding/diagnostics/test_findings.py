@@ -4,6 +4,7 @@ import re
 import warnings
 
 import numpy as np
+import pytest
 from numba import njit
 from scipy import signal
 from small import POSITIVE, R, has_mean, meld, near_half, rng, stored, warns

@@ -177,6 +177,7 @@ def tight(x, z):
     ("support", "source"),
     [(Real(20, lower=0), stats.gamma(2)), (Integer(20, lower=0, upper=1), stats.bernoulli(0.4))],
 )
+@pytest.mark.slow
 def test_states_that_follow_a_bounded_link_on_its_own_scale(support, source):
     old = stored(source.rvs((8000, 20), random_state=1))
     fit = meld(old, Submodel("new", {"x": support, "z": Real(20)}, tight), draws=2000)

@@ -54,6 +54,7 @@ def test_two_submodels_give_ordinary_markov_melding():
 
 
 @pytest.mark.parametrize("method", ["parallel", "tempered", "joint"])
+@pytest.mark.slow
 def test_a_plug_in_side_holds_its_link_fixed(method):
     _, middle, right = exact.submodels()
     fit = sample(

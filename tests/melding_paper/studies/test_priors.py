@@ -34,12 +34,14 @@ def icu_model(priors):
 
 
 @pytest.mark.parametrize("name", [field.name for field in fields(icu.Priors)])
+@pytest.mark.slow
 def test_each_icu_prior_reaches_a_submodel(name):
     usual = icu.Priors()
     other = replace(usual, **{name: getattr(usual, name) / 2 or True})
     assert icu_model(other) != icu_model(usual) == icu_model(icu.Priors())
 
 
+@pytest.mark.slow
 def test_a_cached_icu_result_follows_its_priors():
     cohort = simulated_cohort(icu.VARIANTS["corrected"], stays=3)
     usual, tight = (

@@ -33,6 +33,7 @@ def worst_error(log_density, drawn, first, last):
         (replace(STAY, pf=STAY.pf + 150), Priors(walk_sd=0.1)),  # It almost never crosses.
     ],
 )
+@pytest.mark.slow
 def test_the_table_is_within_three_per_cent_of_the_counts(stay, priors):
     rng, table = np.random.default_rng(1), crossing_prior.row(stay, priors)[None]
     coefficients = spline.draw_prior(DRAWS, priors.curve_sd, priors.walk_sd, rng)

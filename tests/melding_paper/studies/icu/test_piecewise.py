@@ -86,6 +86,7 @@ def joint_answers(melds, step_scale):
     return {name: special.softmax(logs) @ draws for name, draws in values.items()}
 
 
+@pytest.mark.slow
 def test_the_meld_matches_the_joint_posterior(melds):
     fit = sample(*melds.chain("poe"), draws=4000)
     found = {name: fit.chains(name) for name in ("alpha", "steps", "step_sd")}
