@@ -205,4 +205,5 @@ def not_a_number(
     remedy = "Declare the parameter's bounds, or return -inf outside them."
     if isinstance(culprit.function, partial):
         remedy = "Check its parameters, and that it has as many elements as the link."
-    return MeldingError(f"{culprit.label} {fault} at {culprit.where(point)}. {remedy}")
+    where = culprit.where(point).removesuffix(".")  # NumPy writes one as "1."
+    return MeldingError(f"{culprit.label} {fault} at {where}. {remedy}")

@@ -27,7 +27,7 @@ def refuse_failures_within(target: Target, draws: Array) -> None:
     """Judge the points at which `target` failed, given some `draws` of its whole vector.
 
     From the nearest draw we approach each point until the failures begin. The density at that
-    edge says whether the posterior reaches it.
+    edge, with its distance, says whether the posterior reaches it.
     """
     scale = draws.std(axis=0) + 1e-100
     whole_numbers = target.layout.bounds[2].astype(bool)
@@ -43,8 +43,18 @@ def refuse_failures_within(target: Target, draws: Array) -> None:
                 bad = middle
             else:
                 good = middle
-        if target(good.copy(), unit) > typical - NEGLIGIBLE:
+        own = slice(target.own.size)
+        at_edge = target(good.copy(), unit) + _log_length_of_tail(good[own], draws[:, own])
+        if at_edge > typical - NEGLIGIBLE:
             raise failure_at(target, bad)
+
+
+def _log_length_of_tail(point: Array, draws: Array) -> float:
+    """A long tail holds mass in proportion to its length. This is zero within a normal's 4 sds."""
+    low, centre, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
+    varied = high > low
+    lengths = np.abs(point - centre)[varied] / (3 * (high - low)[varied])
+    return float(np.log(lengths.max(initial=1.0)))
 
 
 def first_value(target: Target, x: Array, name: str) -> float:

@@ -249,7 +249,8 @@ def _log_mass(chain: BoundChain, scope: Scope, declared: Supports) -> tuple[floa
     points = np.concatenate([p.rvs(POINTS // 2).reshape(POINTS // 2, -1) for p in proposals])
     values, logs = layout.constrain(points)
     inside = logs > -np.inf
-    logs[inside] += log_target_at_draws(terms, {k: v[inside] for k, v in values.items()})
+    with np.errstate(over="ignore"):  # Some points lie very far out.
+        logs[inside] += log_target_at_draws(terms, {k: v[inside] for k, v in values.items()})
     logs -= np.logaddexp(*(proposal.logpdf(points) for proposal in proposals)) - np.log(2)
     weights = special.softmax(logs)
     return special.logsumexp(logs) - np.log(POINTS), np.sqrt(weights @ weights - 1 / POINTS)

@@ -28,6 +28,8 @@ class EngineError(MeldingError):
 
 
 class Status(NamedTuple):
+    """An engine's `version`, and in `fix` how to install it."""
+
     version: str | None  # None if the engine cannot be used.
     fix: str
 

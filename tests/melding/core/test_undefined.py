@@ -8,7 +8,7 @@ from numba import njit
 from scipy import special
 from small import R, has_mean, meld, rng, stored
 
-from melding import MeldingError, Submodel
+from melding import MeldingError, Real, Submodel
 
 Y, AGE = np.array([0, 1, 1, 0, 1.0]), np.array([30, 55, 60, 45, 40.0])
 
@@ -59,6 +59,26 @@ def test_textbook_densities_that_fail_far_out(density, ends):
 def test_a_failure_where_the_posterior_lives(density, words):
     with pytest.raises(MeldingError, match=words):
         meld(Submodel("a", {"x": R}, density), chains=1)
+
+
+@pytest.mark.parametrize(
+    ("support", "log_density", "within", "beyond"),
+    [
+        (Real(lower=0), lambda x: -np.log(x) - np.log(x) ** 2 / 50, np.exp(7.5), np.exp(25)),
+        (Real(lower=0), lambda x: -np.log(x) - np.log(x) ** 2 / 8, np.exp(4.8), np.exp(10)),
+        (Real(upper=0), lambda x: -np.log(-x) - np.log(-x) ** 2 / 18, np.exp(6), np.exp(15)),
+        (R, lambda x: -1.5 * np.log1p(x * x / 2), 16, 1000),
+    ],
+)
+def test_a_long_tail_is_judged_by_its_mass(support, log_density, within, beyond):
+    """From 0.4% to 7% of the mass lies past `within`, and about a millionth past `beyond`."""
+
+    def cut_at(edge):
+        return Submodel("a", {"x": support}, lambda x: np.nan if abs(x) > edge else log_density(x))
+
+    with pytest.raises(MeldingError, match="is NaN at x="):
+        meld(cut_at(within))
+    assert np.abs(meld(cut_at(beyond), thin=4).draws("x")).max() > within
 
 
 def test_stored_draws_are_judged_alike():
