@@ -20,7 +20,7 @@ manifest:
   - { file: results/icu/prior-pf.png, comment: Figure 12 (simulated without MIMIC-III) }
   - { file: results/icu/prior-survival-time.png, comment: Figure 13 (simulated without MIMIC-III) }
   - { file: results/icu/prior-survival-joint.png, comment: Figure 14 (simulated without MIMIC-III) }
-  - { file: results/icu/summary.csv, comment: The eight ICU distributions (simulated without MIMIC-III) }
+  - { file: results/icu/summary.csv, comment: The nine ICU distributions (simulated without MIMIC-III) }
   - { file: results/long-chain/by-length.png, comment: Error and cost against length (simulated) }
   - { file: results/long-chain/by-conflict.png, comment: Error and cost against conflict (simulated) }
   - { file: results/verify/claims.csv, comment: The ledger of claims }
