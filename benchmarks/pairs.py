@@ -37,6 +37,7 @@ HEADER = (
     "Our loading and their compiling, s",
 )
 REPEATS = 40  # Independent runs of a staged sampler, whose spread checks its ESS.
+KEPT = 0.9  # A target of KEPT * r asks for at least so much of the last release's ratio, r.
 AGREEMENT = 4.5  # Standard errors. The largest of hundreds of differences rarely exceeds it.
 
 
@@ -48,7 +49,7 @@ def _row(
     verdict = f"{ratio:,.{1 + (ratio < 2)}f}{'' if ratio >= target else ' (missed)'}"
     if distance >= AGREEMENT:
         verdict = "none: they disagree"
-    rates = f"{ours.confirmed_rate:,.0f}", f"{theirs.rate:,.1f}"
+    rates = f"{ours.confirmed_rate:,.1f}", f"{theirs.rate:,.1f}"
     checks = f"{distance:.1f}", f"{ours.spread_ratio:.2f}"
     compilation = f"{ours.compile_seconds:.0f}, {theirs.compile_seconds:.0f}"
     return (
@@ -56,7 +57,7 @@ def _row(
         against,
         *rates,
         verdict,
-        f"{target:.3g}" if target else "none",
+        f"{target:g}",
         *checks,
         compilation,
     )
@@ -80,14 +81,14 @@ def _staged_owls(chain: melding.Chain) -> Timing:
 def owls_all_stages() -> tuple[str, ...]:
     theirs = measure(_builder("jags").integrated(), names=COUNTS, draws=4000, warmup=500)
     ours = _staged_owls(_builder().chain())
-    return _row(_owls("all stages"), "JAGS, joint model", 200, ours, theirs)
+    return _row(_owls("all stages"), "JAGS, joint model", KEPT * 1300, ours, theirs)
 
 
 def owls_own_joint() -> tuple[str, ...]:
     """A control for the row above: both sum out the counts, so only the staging differs."""
     theirs = measure(_builder().integrated(), names=COUNTS, draws=10_000, warmup=800)
     ours = _staged_owls(_builder().chain())
-    return _row(_owls("all stages"), "Our own sampler, joint model", 0, ours, theirs)
+    return _row(_owls("all stages"), "Our own sampler, joint model", KEPT * 0.6, ours, theirs)
 
 
 def owls_stage_two() -> tuple[str, ...]:
@@ -107,7 +108,7 @@ def owls_stage_two() -> tuple[str, ...]:
     runs = [measure(in_nimble, POOLS["meld_log"], seed=seed, **size) for seed in (1, 2, 3)]
     theirs = replace(max(runs, key=lambda run: run.rate), compile_seconds=runs[0].compile_seconds)
     ours = _staged_owls(chain(_builder().counts(), REPEATS))
-    return _row(_owls("stage two"), "NIMBLE, latent counts", 50, ours, theirs)
+    return _row(_owls("stage two"), "NIMBLE, latent counts", KEPT * 140, ours, theirs)
 
 
 @cache
@@ -115,19 +116,22 @@ def _analysis() -> icu.Analysis:
     return icu.Analysis(settings=Settings(mimic=None, quick=True, workers=1))
 
 
-def _stage_one(work: str, model: melding.Submodel, names: list[str]) -> tuple[str, ...]:
+def _stage_one(
+    work: str, model: melding.Submodel, names: list[str], target: float
+) -> tuple[str, ...]:
     stan, _, compilation = timed(lambda: programs.in_stan(model))
     ours, theirs = (measure(m, names=names, chains=2, draws=10_000) for m in (model, stan))
     theirs = replace(theirs, compile_seconds=compilation)
-    return _row(f"Simulated ICU, {work}", "Stan", 10, ours, theirs)
+    return _row(f"Simulated ICU, {work}", "Stan", target, ours, theirs)
 
 
 def icu_pf() -> tuple[str, ...]:
-    return _stage_one("P/F", spline.submodel(_analysis().stays), ["coefficients", "omega"])
+    model = spline.submodel(_analysis().stays)
+    return _stage_one("P/F", model, ["coefficients", "omega"], KEPT * 19)
 
 
 def icu_fluids() -> tuple[str, ...]:
-    return _stage_one("fluids", fluids.submodel(_analysis().stays), list(fluids.LINKS))
+    return _stage_one("fluids", fluids.submodel(_analysis().stays), list(fluids.LINKS), KEPT * 130)
 
 
 def icu_stage_two() -> tuple[str, ...]:
@@ -141,7 +145,9 @@ def icu_stage_two() -> tuple[str, ...]:
     compilation = timed(lambda: programs.compile_now(stan))[2]
     theirs = replace(measure(stan, **size), compile_seconds=compilation)
     ours, twin = (measure(*melds.chain(name), **size) for name in ("poe", "fixed_both"))
-    return _row("Simulated ICU, stage two", "Stan, both links fixed", 1, ours, theirs, twin)
+    return _row(
+        "Simulated ICU, stage two", "Stan, both links fixed", KEPT * 1.4, ours, theirs, twin
+    )
 
 
 def _left(a, u):
@@ -196,7 +202,7 @@ def hoopoes_nimble() -> tuple[str, ...]:
 
 
 def hoopoes_jags() -> tuple[str, ...]:
-    return _row("Hoopoes, all stages", "JAGS, joint model", 0, _hoopoes(), _hoopoes(Jags))
+    return _row("Hoopoes, all stages", "JAGS, joint model", KEPT * 0.4, _hoopoes(), _hoopoes(Jags))
 
 
 def _stan(name: str, links: str | list[str]) -> Stan:
@@ -244,7 +250,8 @@ def thirty_links() -> tuple[str, ...]:
     middle = melding.Submodel("middle", dict.fromkeys("xu", melding.Real(30)), _latent_states)
     chain = melding.Chain(_standard_normal(30), middle)
     ours, theirs = _in_turns(chain, _stan("thirty_links", "xu"), "xu")
-    return _row("30 made-up links beside latent states", "Stan, joint model", 1 / 3, ours, theirs)
+    work = "30 made-up links beside latent states"
+    return _row(work, "Stan, joint model", KEPT * 0.5, ours, theirs)
 
 
 def _three_links(
@@ -259,7 +266,7 @@ def _three_links(
 
 def stan_middle() -> tuple[str, ...]:
     middle, joint = (_stan(name, regression.NAMES) for name in ("middle", "middle_joint"))
-    return _three_links("Stan", middle, joint, 1 / 3)
+    return _three_links("Stan", middle, joint, KEPT * 0.6)
 
 
 def pymc_middle() -> tuple[str, ...]:
