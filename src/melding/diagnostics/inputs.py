@@ -134,8 +134,11 @@ def check_rounding(run: Run, side: SideStats) -> Iterator[Concern]:
     for name, support in run.chain.supports(list(given), given).items():
         columns, melded = columns_of({name: given[name]}), columns_of(run.all_chains(node, [name]))
         for column, sd in zip(columns.T, melded.std(axis=0), strict=True):
-            step = 0 if isinstance(support, Integer) else grid_step(column)
-            if sd < thresholds.COARSE_GRID * step < column.std() / 2:
+            widest = column.std() / 2
+            if isinstance(support, Integer) or sd >= widest:
+                continue
+            step = grid_step(column)
+            if sd < thresholds.COARSE_GRID * step < widest:
                 yield Concern(
                     "precision",
                     f"{stored.name} {name}",
