@@ -8,7 +8,9 @@ import melding
 from melding_paper.common.settings import Settings
 from melding_paper.studies import owls
 from melding_paper.studies.owls.figures import vital_rates
+from melding_paper.studies.owls.variants import Variant
 
+DRAWS = 3000
 _PUBLISHED, _TEXT, _CORRECTED = (owls.VARIANTS[name] for name in ("published", "text", "corrected"))
 TRIED = {
     "corrected": _CORRECTED,
@@ -20,12 +22,16 @@ TRIED = {
 }
 
 
+def fit(
+    settings: Settings, variant: str | Variant, priors: owls.Priors | None = None
+) -> melding.Fit:
+    """The log-pooled meld, which is the joint model's posterior. It is long enough for means."""
+    shorter = settings if settings.quick else replace(settings, draws=settings.draws or DRAWS)
+    return owls.run(shorter, variant, only=["meld_log"], priors=priors or owls.Priors())["meld_log"]
+
+
 def fits(settings: Settings) -> dict[str, melding.Fit]:
-    """The log-pooled meld, which is the joint model's posterior, under each setting."""
-    return {
-        name: owls.run(settings, variant, only=["meld_log"])["meld_log"]
-        for name, variant in TRIED.items()
-    }
+    return {name: fit(settings, variant) for name, variant in TRIED.items()}
 
 
 def table(found: dict[str, melding.Fit]) -> pd.DataFrame:

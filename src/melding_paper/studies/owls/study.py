@@ -49,7 +49,7 @@ NORMAL_POOLS = {
 }
 # Draws for each chain, and sweeps for each draw.
 # The counts alone have long tails, whose 0.5% points take many draws to place.
-LENGTHS = {"ipm": (10_000, 2), "count_only": (100_000, 1)}
+LENGTHS = {"ipm": (10_000, 2), "count_only": (40_000, 1)}
 DRAWS, CHAINS = 10_000, 6
 
 
