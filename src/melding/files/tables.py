@@ -58,6 +58,7 @@ class Table:
     comments: dict[int, str]
     delimiter: str
     above: list[list[str]]  # Every row before the numbers: any title, the header and its units.
+    row_names: tuple[list[str], ...] = ()  # The unnamed columns that were left out of `rows`.
 
     @property
     def width(self) -> int:
@@ -202,6 +203,7 @@ def read_table(
             if number > lines[top]:
                 _check_skipped(table, number, text[number])
     while table.width > 1 and _first_column_is_filler(table):
+        table.row_names += (table.text(0),)
         table.header, table.rows = table.header[1:], [row[1:] for row in table.rows]
     return table
 
