@@ -1,7 +1,9 @@
 """A user's function, tied by its argument names to variables and data."""
 
 import inspect
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,10 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from melding.arrays import Array
+from melding.arrays import Array, label_of
 from melding.errors import MeldingError, listed
 
 from .supports import Integer, Layout, Real
+
+SIGN = "Check the sign: a log density is highest where values are most probable, unlike a loss."
 
 
 class Constant(NamedTuple):
@@ -186,16 +190,23 @@ class Term(NamedTuple):
 
 
 def not_a_number(
-    densities: Sequence[Density], point: Mapping[str, Any], derived: Collection[Density] = ()
+    densities: Sequence[Density],
+    point: Mapping[str, Any],
+    derived: Collection[Density] = (),
+    works_elsewhere: bool = False,
 ) -> MeldingError:
-    """The error that names the failing density and the point."""
+    """The error that names the failing density and the point.
+
+    One that `works_elsewhere` must be coping with any gaps in its data, so those get no blame.
+    """
     culprit, fault = densities[0], "is NaN"
     for density in (*derived, *densities):
         try:
             with np.errstate(all="ignore"):
                 value = density(point)
-        except (ArithmeticError, ValueError) as error:
-            culprit, fault = density, f"raises {type(error).__name__} ({error})"
+        except (ArithmeticError, ValueError, IndexError) as error:
+            cause = str(error).partition("\n")[0]  # Numba adds a line about its own source.
+            culprit, fault = density, f"raises {type(error).__name__} ({cause})"
             break
         if np.ndim(value) and density not in derived:
             return MeldingError(f"{density.label} must return one number; found {np.size(value)}")
@@ -205,5 +216,22 @@ def not_a_number(
     remedy = "Declare the parameter's bounds, or return -inf outside them."
     if isinstance(culprit.function, partial):
         remedy = "Check its parameters, and that it has as many elements as the link."
+    elif fault == "is +inf":
+        remedy = f"{SIGN} If it is right, declare bounds that exclude this point."
+    elif not works_elsewhere:
+        remedy = _fault_in_data(culprit.keywords(point), fault) or remedy
     where = culprit.where(point).removesuffix(".")  # NumPy writes one as "1."
     return MeldingError(f"{culprit.label} {fault} at {where}. {remedy}")
+
+
+def _fault_in_data(arguments: Mapping[str, Any], fault: str) -> str:
+    shapes, gaps = [], []
+    for name, value in arguments.items():
+        with suppress(TypeError, ValueError):  # Data need not be numbers.
+            array = np.asarray(0 if value is None else value, float)
+            if array.ndim:
+                shapes.append(f"'{name}' has {' by '.join(map(str, array.shape))}")
+            gaps += [label_of(name, tuple(at)) for at in np.argwhere(np.isnan(array))[:1]]
+    if shapes and re.search("IndexError|shape|broadcast|size|length|dimension|zip", fault):
+        return f"Check the lengths of its arrays: {listed(shapes, 20)}."
+    return f"Its data hold NaN, first at {listed(gaps)}. Remove or skip those." if gaps else ""

@@ -219,17 +219,13 @@ class MarkovChain:
             for _ in range(MOST_REPEATS):
                 before = self._log_density_for_programs()
                 self.points, self.indices = self.run(window(share), length.thin)
+                self.place()
+                undefined.refuse_improper(self.target, self.x, self.points, self.name)
                 gain = self._log_density_for_programs() - before
                 climbing = gain > 20 + 5 * np.sqrt(self.layout.size)
                 if not (climbing or kernels.is_far_off(self.kernel, self.points)):
                     break
-            if not np.all(np.abs(self.points) < 1e50):
-                raise MeldingError(
-                    f"the sampler for '{self.name}' ran off to infinity, so its stage is "
-                    "improper; give every parameter a proper prior, and use split='subposterior'"
-                )
             if self.kernel.kind == kernels.COORDINATES:
-                self.place()
                 undefined.refuse_short_gradients(self.target, self.x)
             self.tune(len(WINDOWS) - 1 - number, length)
         self.run(window(LAST_WINDOW), length.thin)

@@ -11,16 +11,19 @@ import numpy as np
 from melding.arrays import Array
 from melding.errors import MeldingError
 
-from .density import not_a_number
+from .density import SIGN, not_a_number
+from .supports import constrain
 from .target import Target
 
 NEGLIGIBLE = 7.0  # A fall in the log density that a normal makes at 3.7 sds.
 HALVINGS, COMPARED = 20, 64  # Steps towards a failure, and the draws from which they may start.
+HIGHEST = 1e17  # A log density so high is rounded to the nearest 16, so no sound one gets there.
+FAR, OVERFLOWING = 20, 300  # Distances on a bounded parameter's log scale.
 
 
-def failure_at(target: Target, x: Array) -> MeldingError:
+def failure_at(target: Target, x: Array, works_elsewhere: bool = False) -> MeldingError:
     densities = [term.density for term in (*target.terms, *target.unit_terms)]
-    return not_a_number(densities, target.point(x), target.derived.values())
+    return not_a_number(densities, target.point(x), target.derived.values(), works_elsewhere)
 
 
 def refuse_failures_within(target: Target, draws: Array) -> None:
@@ -46,7 +49,7 @@ def refuse_failures_within(target: Target, draws: Array) -> None:
         own = slice(target.own.size)
         at_edge = target(good.copy(), unit) + _log_length_of_tail(good[own], draws[:, own])
         if at_edge > typical - NEGLIGIBLE:
-            raise failure_at(target, bad)
+            raise failure_at(target, bad, works_elsewhere=True)
 
 
 def _log_length_of_tail(point: Array, draws: Array) -> float:
@@ -57,10 +60,45 @@ def _log_length_of_tail(point: Array, draws: Array) -> float:
     return float(np.log(lengths.max(initial=1.0)))
 
 
+class Improper(MeldingError):
+    """A target with infinite mass, which no other sampler could draw from either."""
+
+
+def refuse_improper(target: Target, x: Array, points: Array, name: str) -> None:
+    """Judge a window of warm-up by its unbounded `points`, of which the last is `x`."""
+    if not np.all(np.abs(points) < 1e50) or _has_no_peak(target, x.copy(), points[-1]):
+        raise Improper(
+            f"the sampler for '{name}' ran off to infinity or a bound, so its stage is improper. "
+            f"{SIGN} Give every parameter a proper prior, and use split='subposterior'."
+        )
+
+
+def _has_no_peak(target: Target, x: Array, z: Array) -> bool:
+    """A chain is slow to reach a bound, so we look along each parameter that is heading for one."""
+    bounds = target.own.bounds
+    if target(x) > HIGHEST:
+        return True
+    for i in np.flatnonzero(np.isfinite(bounds[:2]).any(axis=0) & (np.abs(z) > FAR)):
+        ahead, last = z.copy(), -np.inf
+        for distance in np.geomspace(FAR / 2, 800, 40):  # By the end it has rounded to the bound.
+            ahead[i] = np.copysign(distance, z[i])
+            jacobian = constrain(ahead, bounds, x)
+            value = jacobian + target(x)
+            at_end = jacobian == -np.inf or (value == -np.inf and distance > OVERFLOWING)
+            if last > HIGHEST or (at_end and last > -np.inf):
+                return True
+            if not value > last + 1:
+                break
+            last = value
+    return False
+
+
 def first_value(target: Target, x: Array, name: str) -> float:
     """The target at a starting point, once it is known to be one number."""
     try:
         value = target(x)
+    except IndexError as error:
+        raise failure_at(target, x) from error
     except TypeError:  # This is how a None shows, but a density may also raise it.
         point = target.point(x)
         if all(isinstance(term.density(point), Real) for term in target.terms):

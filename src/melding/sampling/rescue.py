@@ -16,6 +16,7 @@ from melding.approximate.sides import Approximation, approximate
 from melding.arrays import columns_of, count_of
 from melding.core.plan import Node
 from melding.core.supports import Integer
+from melding.core.undefined import Improper
 from melding.diagnostics.effective import squared_error_of, weights_of
 from melding.errors import MeldingError
 from melding.runs import Way
@@ -42,6 +43,8 @@ def rescue(schedule: Schedule, node: Node) -> None:
         try:
             schedule.run_again(node, way._replace(starts=starts))
         except MeldingError as failure:
+            if isinstance(failure, Improper) and not way.fitted:  # Then so is the meld itself.
+                raise
             better, fault = False, str(failure)
         else:
             error = squared_error_of(schedule, node)
