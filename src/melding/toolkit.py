@@ -10,7 +10,16 @@ from .files.r_files import read_r
 from .files.tables import Table, normalise, read_table, read_text
 from .runtime.clock import timed
 from .runtime.fingerprint import fingerprint, source_hash
-from .runtime.storage import cache_home, load, replacing, save, was_saved, write_text
+from .runtime.storage import (
+    cache_home,
+    load,
+    remove_abandoned,
+    replacing,
+    save,
+    scratch_folder,
+    was_saved,
+    write_text,
+)
 from .runtime.workers import cores, exit_quickly, run_tasks
 
 __all__ = [
@@ -28,9 +37,11 @@ __all__ = [
     "read_r",
     "read_table",
     "read_text",
+    "remove_abandoned",
     "replacing",
     "run_tasks",
     "save",
+    "scratch_folder",
     "source_hash",
     "timed",
     "was_saved",

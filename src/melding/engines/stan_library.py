@@ -9,7 +9,6 @@ import importlib.util
 import os
 import shlex
 import subprocess
-import tempfile
 import weakref
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,7 @@ import numpy as np
 from melding.arrays import Array
 from melding.runtime.clock import compiling
 from melding.runtime.fingerprint import Description, source_hash
-from melding.runtime.storage import cache_home, replacing
+from melding.runtime.storage import cache_home, replacing, scratch_folder
 
 from .installed import require
 
@@ -35,8 +34,8 @@ def build(source: str, backend: str) -> Path:
     folder = cache_home() / "stan" / Description(str(home), require(backend), recipe).key
     library = folder / f"density_{Description(source).key}.so"
     if not library.exists():
-        with compiling(), tempfile.TemporaryDirectory() as name, replacing(library) as scratch:
-            program, code = Path(name) / "program.stan", Path(name) / "program.cpp"
+        with compiling(), scratch_folder() as work, replacing(library) as scratch:
+            program, code = work / "program.stan", work / "program.cpp"
             program.write_text(source, encoding="utf-8")
             _run([stanc, f"--name={MODEL_NAME}", f"--o={code}", program], home)
             code.write_bytes(code.read_bytes() + (_HERE / "stan_density.cpp").read_bytes())

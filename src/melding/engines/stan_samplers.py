@@ -9,13 +9,11 @@ import multiprocessing
 import os
 import re
 import shutil
-import tempfile
 import threading
 import warnings
 from collections.abc import Iterator, Mapping, MutableMapping
 from concurrent.futures import ThreadPoolExecutor
 from multiprocessing.util import Finalize
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,7 +22,7 @@ from melding.arrays import Values
 from melding.core.part import Length
 from melding.runtime.clock import compiling
 from melding.runtime.fingerprint import Description
-from melding.runtime.storage import cache_home, replacing
+from melding.runtime.storage import cache_home, replacing, scratch_folder
 
 from .installed import require
 from .stan_library import MODEL_NAME
@@ -60,7 +58,7 @@ def run(
     """Every variable and statistic, with the draw as first axis."""
     warmup, sweeps = max(length.warmup, 20), length.draws * length.thin
     if backend == "cmdstan":
-        with tempfile.TemporaryDirectory() as folder:
+        with scratch_folder() as folder:
             fit = _cmdstan_model(code).sample(
                 data,
                 chains=1,
@@ -102,8 +100,8 @@ def _cmdstan_model(code: str) -> Any:
     executable = cache_home() / "stan" / f"model_{key}{'.exe' if os.name == 'nt' else ''}"
     if not executable.exists():
         # Built from a copy, so that nothing is written beside the user's file.
-        with compiling(), tempfile.TemporaryDirectory() as folder, replacing(executable) as scratch:
-            copy = Path(folder) / "model.stan"
+        with compiling(), scratch_folder() as folder, replacing(executable) as scratch:
+            copy = folder / "model.stan"
             copy.write_text(code, encoding="utf-8")
             # Not with --O1, which can change what a program computes.
             built = cmdstanpy.CmdStanModel(stan_file=copy, stanc_options={"name": MODEL_NAME})
@@ -113,9 +111,9 @@ def _cmdstan_model(code: str) -> Any:
 
 def _pystan_model(code: str, data: Values, seed: int) -> Any:
     stan, lists = importlib.import_module("stan"), {k: v.tolist() for k, v in data.items()}
-    with _PYSTAN, compiling(), tempfile.TemporaryDirectory() as folder:
+    with _PYSTAN, compiling(), scratch_folder() as folder:
         # PyStan compiles with setuptools, which would leave `build/` in the working folder.
-        settings = Path(folder) / "setup.cfg"
+        settings = folder / "setup.cfg"
         settings.write_text(f"[build]\nbuild_base = {folder}\n", encoding="utf-8")
         config = os.environ.get("DIST_EXTRA_CONFIG", str(settings))
         flags = os.environ.get("CPPFLAGS", "") + " -w -g0"  # No warnings or debugging symbols.

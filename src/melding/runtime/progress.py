@@ -5,7 +5,6 @@ of sweeps to a small file, and a thread beside the bar reads those files. A task
 finds no such folder, and shows only when it ends.
 """
 
-import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -17,6 +16,7 @@ from tqdm import tqdm
 from melding.arrays import Array
 
 from . import clock
+from .storage import scratch_folder
 
 INTERVAL = 0.5  # Seconds between reports.
 _LAYOUT = "{l_bar}{bar}| {n}/{total} sweeps [{elapsed}{postfix}]"
@@ -57,7 +57,7 @@ class Meter:
 
     def _write(self) -> None:
         if self.path:
-            with suppress(FileNotFoundError):  # The folder is on another machine.
+            with suppress(OSError):  # The folder is on another machine, or its disk is full.
                 self.path.write_text(f"{self.sweeps[0]:.0f} {clock.is_compiling():d}")
 
 
@@ -82,9 +82,7 @@ class Bar(ExitStack):
         self.bar = self.enter_context(tqdm(desc=label, total=sum(sweeps), **options | quiet))
         self.folder, self.sampling_seconds = None, 0.0
         if not self.bar.disable:
-            self.folder = Path(
-                self.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
-            )
+            self.folder = self.enter_context(scratch_folder())
             self.enter_context(_repeating(self._refresh))
 
     def path(self, task: int) -> Path | None:

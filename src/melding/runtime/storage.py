@@ -3,15 +3,18 @@
 import hashlib
 import os
 import pickle
-import uuid
+import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import platformdirs
+from filelock import FileLock
 
 _CHECKSUM_BYTES = 32
+_SCRATCH = ".melding-scratch-"
 
 
 def cache_home() -> Path:
@@ -22,20 +25,45 @@ def cache_home() -> Path:
 
 
 @contextmanager
+def scratch_folder(parent: Path | None = None) -> Iterator[Path]:
+    """A private folder for the block. If the process is killed, the next one there removes it."""
+    remove_abandoned(parent or Path(tempfile.gettempdir()))
+    outer = tempfile.TemporaryDirectory(prefix=_SCRATCH, dir=parent, ignore_cleanup_errors=True)
+    with outer, FileLock(Path(outer.name, "lock")):
+        folder = Path(outer.name, "work")
+        folder.mkdir()  # Only once it is locked, so that it never looks abandoned.
+        yield folder
+
+
+def remove_abandoned(parent: Path) -> None:
+    """Remove the scratch folders that nobody has locked. A lock ends with its process."""
+    for outer in parent.glob(f"{_SCRATCH}*"):
+        with suppress(OSError):  # It is in use, or is another user's.
+            if (outer / "work").is_dir() and not outer.is_symlink():
+                lock = FileLock(outer / "lock")
+                lock.acquire(timeout=0)
+                lock.release()  # Windows cannot remove a lock that is held.
+                shutil.rmtree(outer, ignore_errors=True)  # Another run may be removing it too.
+
+
+@contextmanager
 def replacing(path: Path, private: bool = False) -> Iterator[Path]:
     """Yield a scratch path that takes the place of `path` only if the block finishes.
 
     A `private` file can be read by its owner alone, from the moment that it exists.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
-    try:
+    with scratch_folder(path.parent) as folder:
+        scratch = folder / path.name
         if private:
             scratch.touch(0o600)
-        yield scratch
+        try:
+            yield scratch
+        except OSError as error:
+            if error.errno and error.filename in (None, str(scratch)):  # A full disk names none.
+                error.filename = str(path)
+            raise
         scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def write_text(path: Path, text: str) -> None:

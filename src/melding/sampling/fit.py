@@ -15,7 +15,7 @@ from arviz_stats.base import array_stats
 from melding.arrays import Array, Values, label_of
 from melding.diagnostics.effective import mixing
 from melding.errors import MeldingError, listed
-from melding.files.netcdf import read_netcdf
+from melding.files.netcdf import netcdf_bytes, read_netcdf
 from melding.runtime.storage import replacing
 from melding.runtime.workers import Workers, run_tasks
 
@@ -121,7 +121,7 @@ class Fit(xr.DataTree):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as netCDF, atomically."""
         with replacing(Path(path)) as scratch:
-            self.to_netcdf(scratch, engine="h5netcdf")
+            scratch.write_bytes(netcdf_bytes(self))
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> "Fit":

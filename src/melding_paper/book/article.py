@@ -1,10 +1,10 @@
 """The report as a PDF. Pandoc reads its Markdown and its references, and Typst sets it."""
 
 import re
-import tempfile
 from pathlib import Path
 
 from melding import MeldingError
+from melding.toolkit import scratch_folder
 from melding_paper.common.compendium import ROOT
 from melding_paper.common.output import Output
 from melding_paper.common.settings import Settings
@@ -30,8 +30,7 @@ def write(out: Path, settings: Settings) -> Path:
     arguments = ["--citeproc", f"--bibliography={ROOT / 'paper' / 'references.bib'}"]
     arguments.append("--columns=1000")  # Or a wide table gets columns of equal width.
     body = pypandoc.convert_text(text, "typst-citations", "markdown", arguments)
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
+    with scratch_folder() as folder:
         (folder / "figures").mkdir()
         for path, image in cached_figures(settings).items():
             (folder / "figures" / Path(path).name).write_bytes(image)

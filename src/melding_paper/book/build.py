@@ -5,7 +5,6 @@ import os
 import shutil
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr
@@ -19,7 +18,7 @@ from sphinx.application import Sphinx
 from sphinx.config import Config
 
 from melding.engines import status
-from melding.toolkit import cores, fingerprint, run_tasks, source_hash
+from melding.toolkit import cores, fingerprint, run_tasks, scratch_folder, source_hash
 from melding_paper.common import cache, downloads
 from melding_paper.common.compendium import ROOT
 from melding_paper.common.output import PRIVATE_NOTE, Output, files_in
@@ -144,8 +143,7 @@ def build(out: Path, settings: Settings) -> int:
     print(data.origin, *analysis.notes, variants, sep="\n", flush=True)
     cached_facts(settings)
     print("Running the notebooks and rendering the book.", flush=True)
-    with tempfile.TemporaryDirectory(dir=cache.folder(), prefix="building-") as scratch:
-        source = Path(scratch)
+    with scratch_folder(cache.folder()) as source:
         with _private_files():
             for name in SOURCES:
                 (source / name).parent.mkdir(parents=True, exist_ok=True)

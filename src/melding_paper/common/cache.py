@@ -63,6 +63,10 @@ def bounded() -> Iterator[None]:
     if not re.fullmatch(r"\d+\.?\d*|\.\d+", text):
         raise MeldingError(f"MELDING_CACHE_GB: expected a number of gigabytes; found {text!r}")
     start = time.time() - 2  # Some file systems round a date down.
+    home = toolkit.cache_home()
+    # Nothing may ever be written again beside the scratch of an older version of the code.
+    for parent in (home, home / "stan", *home.glob("results/*"), *home.glob("stan/*")):
+        toolkit.remove_abandoned(parent)
     yield
     entries = sorted(_entries())
     excess = sum(entry.size for entry in entries) - float(text) * 1e9

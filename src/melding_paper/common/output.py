@@ -9,11 +9,14 @@ import os
 import re
 import shutil
 import subprocess
-from collections.abc import Collection, Mapping
+import sys
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import pandas as pd
+from filelock import FileLock, Timeout
 from matplotlib.figure import Figure
 
 import melding
@@ -23,6 +26,7 @@ from .cache import file_hash
 
 Content: TypeAlias = pd.DataFrame | Figure | melding.Fit | Path | dict[str, Any]
 LEDGER = ".melding-files.json"
+LOCK = ".melding-lock"
 WRITING_SECONDS = 5  # A command may write a file so long after its record.
 _BOOK_FILE = re.compile(
     r"(_static|_sources|_images|_sphinx_design_static)/|(analyses|paper|docs|data-raw)/.*\.html$"
@@ -37,6 +41,10 @@ PRIVATE_NOTE = (
 class Output:
     def __init__(self, folder: Path, private: bool = False) -> None:
         self.folder, self.private = folder, private
+        self._read_ledger()
+
+    def _read_ledger(self) -> None:
+        folder = self.folder
         self.hashes: dict[str, list[str]] = {}
         if (folder / LEDGER).is_file():
             try:
@@ -94,8 +102,13 @@ class Output:
 
     def write(self, files: Mapping[str, Content], remove: Collection[str] = ()) -> None:
         """Each file appears whole, in order. Those to `remove` go first, the last of them first."""
-        self.check([*files, *remove])
         self.folder.mkdir(0o700 if self.private else 0o777, parents=True, exist_ok=True)
+        with _only_writer(self.folder):
+            self._read_ledger()  # Another command may have written here meanwhile.
+            self.check([*files, *remove])
+            self._write(files, remove)
+
+    def _write(self, files: Mapping[str, Content], remove: Collection[str]) -> None:
         if self.private and not _ignores_all(self.folder):
             with (self.folder / ".gitignore").open("a") as rules:  # Any that it has are kept.
                 rules.write("\n# Patient-level data: do not share.\n*\n")
@@ -116,6 +129,24 @@ class Output:
         toolkit.write_text(
             self.folder / LEDGER, json.dumps({"format": 1, "files": self.hashes}) + "\n"
         )
+
+
+@contextmanager
+def _only_writer(folder: Path) -> Iterator[None]:
+    """Wait for any other command that is writing here. A lock ends with its process."""
+    lock = FileLock(folder / LOCK, mode=0o666)  # In a shared folder, anyone may be next.
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        print(f"Waiting for another command to finish writing to {folder}.", file=sys.stderr)
+        lock.acquire()
+    try:
+        yield
+    finally:
+        # While it is still held, so that whoever is waiting locks a new file, and not this one.
+        with suppress(PermissionError):  # Windows forbids that, and removes it on release.
+            (folder / LOCK).unlink(missing_ok=True)
+        lock.release()
 
 
 def _written_without_ledger(folder: Path) -> set[str]:
@@ -162,7 +193,7 @@ def _save(content: Content, path: Path) -> None:
     elif isinstance(content, Figure):
         content.savefig(path, dpi=150, metadata={"Description": content.get_label()})
     elif isinstance(content, melding.Fit):
-        content.to_netcdf(path, engine="h5netcdf")
+        content.save(path)
     elif isinstance(content, Path):
         shutil.copyfile(content, path)
     else:

@@ -3,7 +3,6 @@
 Every setting is fitted to the same cohorts with the same seeds, so differences are paired.
 """
 
-import tempfile
 from collections.abc import Callable, Collection
 from dataclasses import fields, replace
 from functools import partial
@@ -13,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 import melding
-from melding.toolkit import Values, fingerprint
+from melding.toolkit import Values, fingerprint, scratch_folder
 from melding_paper.common.settings import Settings
 from melding_paper.studies.icu import VARIANTS, Variant, fluids, simulate, spline
 from melding_paper.studies.icu.extract import extract_each
@@ -74,8 +73,8 @@ def one_cohort(alpha: float, number: int, seed: int, only: Collection[str] = ())
     """The posterior of alpha under every setting, or `only` some, for one simulated cohort."""
     seed = recording.seed_for(seed, ALPHAS.index(alpha), number)
     tried = {name: v for name, v in settings_tried().items() if not only or name in only}
-    with tempfile.TemporaryDirectory() as folder:
-        simulate.simulate(STAYS, alpha, seed).write(Path(folder))
+    with scratch_folder() as folder:
+        simulate.simulate(STAYS, alpha, seed).write(folder)
         cohorts = extract_each(folder, list(tried.values()))
     done: dict[str, Any] = {}
 

@@ -6,7 +6,6 @@ alpha under `corrected` and `neutral`. Cohorts that it was not fitted to say how
 """
 
 import re
-import tempfile
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -16,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 import melding
+from melding.toolkit import scratch_folder
 from melding_paper.common import published
 from melding_paper.common.settings import Settings
 from melding_paper.studies.icu import VARIANTS, curves, fluids, simulate, spline
@@ -73,8 +73,8 @@ def label(name: str) -> str:
 
 def fitted_cohort(alpha: float, scenario: simulate.Scenario, seed: int) -> dict[str, float]:
     """The paper's numbers for one simulated cohort, and its melded alpha under each target."""
-    with tempfile.TemporaryDirectory() as folder:
-        simulate.simulate(STAYS, alpha, seed, scenario).write(Path(folder))
+    with scratch_folder() as folder:
+        simulate.simulate(STAYS, alpha, seed, scenario).write(folder)
         cohorts = extract_each(folder, [VARIANTS["published"], VARIANTS["corrected"]], None)
     found: dict[str, float] = {}
     options: dict[str, Any] = {"seed": seed, **LENGTH}

@@ -8,7 +8,6 @@ import csv
 import gzip
 import os
 import re
-import tempfile
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -19,7 +18,7 @@ from urllib.parse import unquote
 import pandas as pd
 
 from melding import MeldingError
-from melding.toolkit import cache_home
+from melding.toolkit import cache_home, scratch_folder
 from melding_paper.common.addresses import is_address
 from melding_paper.common.cache import file_hash
 
@@ -224,8 +223,8 @@ def _duckdb(folder: Path) -> Iterator[_DuckDB]:
         "autoinstall_known_extensions": False,
     }
     with (
-        tempfile.TemporaryDirectory(dir=cache_home()) as spill,
-        duckdb.connect(config=config | {"temp_directory": spill}) as connection,
+        scratch_folder(cache_home()) as spill,
+        duckdb.connect(config=config | {"temp_directory": str(spill)}) as connection,
     ):
         try:
             with suppress(duckdb.InvalidInputException):  # Jupyter may have no bar to turn off.

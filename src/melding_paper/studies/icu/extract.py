@@ -7,7 +7,6 @@ queries.
 """
 
 import json
-import tempfile
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -17,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from melding import MeldingError
-from melding.toolkit import Array, listed
+from melding.toolkit import Array, listed, scratch_folder
 from melding_paper.common.addresses import is_address
 from melding_paper.common.cache import cached
 from melding_paper.common.compendium import ROOT
@@ -189,10 +188,10 @@ def simulated_cohort(
     scenario: simulate.Scenario = simulate.BASE,
 ) -> Cohort:
     """Write simulated raw tables, and pass them through the same SQL as real ones."""
-    with tempfile.TemporaryDirectory() as folder:
-        simulate.simulate(stays, alpha, seed, scenario).write(Path(folder))
+    with scratch_folder() as folder:
+        simulate.simulate(stays, alpha, seed, scenario).write(folder)
         cohort = extract(folder, variant, rules)
-        return replace(cohort, hashes=database.table_hashes(Path(folder)))
+        return replace(cohort, hashes=database.table_hashes(folder))
 
 
 def load(
