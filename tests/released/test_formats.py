@@ -1,6 +1,6 @@
 """Files that earlier releases wrote, all from simulated data, still open whole.
 
-Commit 1d6f26e wrote format-1/, before folders had a ledger. Commit 94ae747 wrote 94ae747/.
+Commit 1d6f26e wrote format-1/, before folders had a ledger. The others bear their commit's name.
 Never write them again with newer code: add a folder for each release.
 """
 
@@ -20,7 +20,7 @@ from melding_paper.review.audit import recording
 from melding_paper.studies import icu
 
 
-@pytest.fixture(params=["format-1", "94ae747"])
+@pytest.fixture(params=["format-1", "94ae747", "6a2e6d9"])
 def files(request):
     return Path(__file__).parent / request.param
 
