@@ -88,9 +88,10 @@ def test_no_module_uses_anothers_private_name(package):
             "_exit",
             "_fields",
             "_can_compile",
+            "_default_transform",
         }  # Those of other libraries.
         used = {node.attr for node in attributes} - own
-        used |= {a.name for node in nodes if isinstance(node, ast.ImportFrom) for a in node.names}
+        used |= {a.name for n in nodes if isinstance(n, ast.ImportFrom) for a in n.names} - own
         assert not [name for name in used if name[0] == "_" and name[-2:] != "__"], path
 
 

@@ -1,7 +1,7 @@
-"""The two types that nearly every function takes, and how a user's numbers become them."""
+"""The types that nearly every function takes, and how a user's numbers become them."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,13 @@ from scipy import special
 
 Array = NDArray[Any]
 Values = dict[str, Array]  # Variables by name. Where they are draws, the draw is the first axis.
+
+
+class Axis(NamedTuple):
+    """An axis of a variable, as far as its submodel names and labels it."""
+
+    name: str | None = None
+    labels: Any = ()
 
 
 def as_numbers(given: Any) -> Array:

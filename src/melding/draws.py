@@ -7,7 +7,9 @@ import numpy as np
 from numba import njit
 from numpy.typing import ArrayLike
 
-from melding.arrays import Array, Values, count_of
+from melding.arrays import Values, count_of
+from melding.core.agreement import Order
+from melding.core.constraints import put_on_own_constraints
 from melding.core.density import Constant, Density, Term, flat_density
 from melding.core.marginals import Marginal, as_marginal
 from melding.core.part import Conditional, Model, Part, part_of
@@ -17,6 +19,7 @@ from melding.files import draw_files
 from melding.files.node_names import (
     Links,
     apply_links,
+    axes_of_links,
     check_links,
     element_names,
     nodes_of,
@@ -62,10 +65,11 @@ class Draws(Model):
         self._links = links = None if links is None else check_links(links, name)
         wanted = links and {variable_of(node) for key in links for node in nodes_of(key)}
         with collecting() as self._concerns:  # They are raised whenever it is sampled.
-            self._values, self._origins = draw_files.read(source, wanted, f"'{name}'")
+            self._values, self._origins, axes = draw_files.read(source, wanted, f"'{name}'")
         statistics = {f"{name}.{k}": self._values.pop(k) for k in STATISTICS if k in self._values}
         if links is not None:
             self._values = apply_links(self._values, links, name, self._origins or {})
+        self.axes = axes if links is None else axes_of_links(axes, links)
         self._linkable = list(links.values() if links else self._values)
         for key, values in self._values.items():
             if key in self._linkable and not np.isfinite(values).all():
@@ -79,7 +83,7 @@ class Draws(Model):
                     f"'{name}' has {units} units, so each draw of '{key}' must have them as its "
                     f"first axis; found the shape {values.shape[1:]}"
                 )
-        self._values |= {key: _exact_shares(self._values[key]) for key in self._linkable}
+        self._values |= {key: put_on_own_constraints(self._values[key]) for key in self._linkable}
         self._statistics = statistics
 
     @classmethod
@@ -103,6 +107,11 @@ class DrawsPart(Part):
         self._model, self._values, self.seconds = model, model._values, model._seconds
         self.statistics, self.concerns = model._statistics, model._concerns
         self.fixed = count_of(self._values) == 1
+
+    def reorder(self, link: str, order: Order) -> None:
+        super().reorder(link, order)
+        self._values = self._values | {link: order.to_chain(self._values[link])}
+        self.supports = {**self.supports, link: support_of(self._values[link])}
 
     def marginal(self) -> Marginal | None:
         return as_marginal(self._model.prior_marginal, self.name, self.supports, self._model.data)
@@ -139,11 +148,3 @@ class DrawsPart(Part):
 @njit(cache=True)
 def _itself(value: Any) -> Any:
     return value
-
-
-def _exact_shares(draws: Array) -> Array:
-    """Shares that a file has rounded sum to one again, as Stan's and scipy's densities demand."""
-    if draws.ndim < 2 or draws.dtype.kind != "f" or draws.shape[-1] < 2 or draws.min() < 0:
-        return draws
-    totals = draws.sum(axis=-1, keepdims=True)
-    return draws / totals if 1e-9 < np.abs(totals - 1).max() < 1e-3 else draws

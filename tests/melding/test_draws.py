@@ -78,3 +78,10 @@ def test_bad_draws_are_named(tmp_path):
         Draws("stored", path)
     with pytest.raises(MeldingError, match="draw 2 of 'a' in 'stored' is missing"):
         Draws("stored", {"a": [1, np.nan, 3]})
+
+
+@pytest.mark.parametrize("name", ["β", "σ²", "β̂", "b_dose:age"])
+def test_an_element_of_a_variable_with_any_name_is_a_link(name):
+    table = pd.DataFrame(MATRIX[:, 0, :2], columns=[f"{name}[1]", f"{name}[2]"])
+    values = part_of(Draws("stored", table, links={f"{name}[2]": "x"})).share(0, 1)
+    np.testing.assert_array_equal(values["x"], MATRIX[:, 0, 1])

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from melding.arrays import Values, as_numbers
+from melding.core.agreement import Order
 from melding.core.density import Density
 from melding.core.marginals import Marginal, Supports, marginal_of
 from melding.core.supports import Integer, Real, support_of
@@ -57,6 +58,17 @@ class EstimatedMarginal:
 class SmoothEstimate(Marginal):
     draws: Values
     supports: Supports
+
+    def __post_init__(self) -> None:
+        self.variables = list(self.draws)
+
+    def reordered(self, orders: Mapping[str, Order]) -> Marginal:
+        draws, supports = dict(self.draws), dict(self.supports)
+        for name in orders.keys() & draws.keys():
+            lower, upper = map(orders[name].to_chain, supports[name].limits)
+            supports[name] = Real(lower.shape, lower=lower, upper=upper)
+            draws[name] = orders[name].to_chain(draws[name])
+        return SmoothEstimate(draws, supports)
 
     def within(self, supports: Supports) -> Marginal:
         """A bound is taken up where there was none, unless prior draws lie beyond it."""

@@ -80,9 +80,6 @@ def check_approximable(chain: BoundChain, split: str) -> None:
 
 def side_to_fit(link: Sequence[str], sides: Mapping[str, Values]) -> str:
     """At a junction the wider side makes the milder weights. Failing that, carry the least."""
-    if len({tuple(values[name].shape[1:] for name in link) for values in sides.values()}) > 1:
-        shapes = (listed(values[name].shape[1:] for name in link) for values in sides.values())
-        raise MeldingError(f"the link {listed(link)} has the shapes {' and '.join(shapes)}")
     rows = {k: columns_of({name: v[name] for name in link}).astype(float) for k, v in sides.items()}
     planes = {side: Plane.through(rows[side]) for side in sides if len(rows[side]) > 1}
 

@@ -1,13 +1,16 @@
 """Submodels in a row, each sharing a link with the next."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext, suppress
 from itertools import combinations, pairwise
 
 import numpy as np
 
-from melding.arrays import Array
+from melding.arrays import Array, Axis, Values
 from melding.errors import MeldingError, listed
 
+from .agreement import Reading, agree, require_common_values
+from .constraints import put_on, put_within
 from .marginals import Marginal
 from .part import Model, part_of
 from .supports import Integer, Real, support_of
@@ -47,11 +50,76 @@ class Chain:
 
 
 class BoundChain:
-    """A chain as the samplers see it: a `Part` for each submodel, and links by number."""
+    """A chain as the samplers see it: a `Part` for each submodel, and links that they agree on.
 
-    def __init__(self, chain: Chain) -> None:
+    Where only its prior is wanted, a program that cannot run is let off giving its readings.
+    """
+
+    def __init__(self, chain: Chain, only_priors: bool = False) -> None:
         self.parts = [part_of(model) for model in chain.submodels]
         self.models, self.links = chain.submodels, chain.links
+        self.readings: list[dict[str, Reading]] = [{} for _ in self.parts]
+        self.axes: dict[str, Sequence[Axis]] = {}  # Of the links that were matched by their axes.
+        for left, link in enumerate(self.links):
+            for name in link:
+                for position in (left, left + 1):
+                    self.readings[position][name] = Reading(self.parts[position].name)
+                    with suppress(MeldingError) if only_priors else nullcontext():
+                        self.readings[position][name] = self.parts[position].reading(name)
+                self._agree(name, left)
+
+    def _agree(self, name: str, left: int) -> None:
+        def readiness_to_move(position: int) -> tuple[bool, bool]:
+            return not self.parts[position].units, self.models[position].engine == "draws"
+
+        kept, moved = sorted((left, left + 1), key=readiness_to_move)
+        first, second = self.readings[kept][name], self.readings[moved][name]
+        order = agree(name, first, second)
+        if order or all(any(len(axis.labels) for axis in side.axes) for side in (first, second)):
+            self.axes[name] = first.axes
+        if order and self.parts[moved].units:  # Its other variables would keep their own order.
+            raise MeldingError(
+                f"'{first.owner}' and '{second.owner}' both have `units`, and label the link "
+                f"'{name}' in different orders. Put them in one order, or leave out one `units`."
+            )
+        if order:
+            self.parts[moved].reorder(name, order)
+            self.readings[moved][name] = second._replace(support=first.support, axes=first.axes)
+
+    def require_common_values(self) -> None:
+        """A meld needs them, though a pooled prior does not. No prior confines an input."""
+        for left, link in enumerate(self.links):
+            for name in link:
+                if name not in (*self.parts[left].inputs, *self.parts[left + 1].inputs):
+                    require_common_values(name, *(r[name] for r in self.readings[left : left + 2]))
+
+    def admit(self, position: int, values: Values) -> Values:
+        """Hold a stage's draws of its links to the agreement, and undo the harm of any rounding."""
+        values = dict(values)
+        for j in self.links_of(position):
+            neighbour = 2 * j + 1 - position
+            for name in (name for name in self.links[j] if name in values):
+                own = self.readings[position][name]
+                drawn = Reading(own.owner, support_of(values[name]))
+                agree(name, drawn, self.readings[neighbour][name])
+                if not (own.support and own.support.shape == values[name].shape[1:]):
+                    self.readings[position][name] = drawn
+                values[name] = self._repaired(name, values[name], own.owner, neighbour)
+        return values
+
+    def _repaired(self, name: str, draws: Array, source: str, position: int) -> Array:
+        part, reading = self.parts[position], self.readings[position][name]
+        order = part.orders.get(name)
+        for constraint in reading.constraints:
+            repaired = put_on(constraint, order.to_own(draws) if order else draws)
+            if repaired is not None:
+                draws = order.to_chain(repaired) if order else repaired
+            elif name not in part.inputs:
+                raise MeldingError(
+                    f"in '{part.name}' the elements of the link '{name}' {constraint}, and in the "
+                    f"draws from '{source}' they do not. Give it one constraint on both sides."
+                )
+        return put_within(reading.support, draws) if reading.support else draws
 
     def __len__(self) -> int:
         return len(self.parts)
@@ -64,17 +132,23 @@ class BoundChain:
         return [name for j in links for name in self.links[j]]
 
     def supports(self, names: Sequence[str], draws: Mapping[str, Array] = {}) -> dict[str, Real]:
-        """For each link variable, the widest support that is declared, or else its draws'."""
-        return {
-            name: _widest([m.supports.get(name) for m in self.parts], draws.get(name))
-            for name in names
-        }
+        """For each link, the widest support that is declared, or else its draws' or a program's."""
+        supports = {}
+        for name in names:
+            declared = [part.supports.get(name) for part in self.parts]
+            drawn = [support_of(draws[name])] if name in draws else []
+            read = [readings[name].support for readings in self.readings if name in readings]
+            supports[name] = _widest(
+                list(filter(None, declared)) or drawn or list(filter(None, read))
+            )
+        return supports
 
     def marginal(self, position: int) -> Marginal | None:
         """One submodel's prior for its links, if that was given."""
         marginal = self.parts[position].marginal()
         if marginal is None:
             return None
+        marginal = marginal.reordered(self.parts[position].orders)
         for part in [self.parts[position], *self.parts[max(position - 1, 0) : position + 2]]:
             marginal = marginal.within({k: s for k, s in part.supports.items() if s})
         return marginal
@@ -86,10 +160,9 @@ class BoundChain:
         return names.index(str(name))
 
 
-def _widest(supports: Sequence[Real | None], draws: Array | None) -> Real:
-    known = [support for support in supports if support]
-    if not known:
-        known = [Real() if draws is None else support_of(draws)]
+def _widest(known: Sequence[Real]) -> Real:
+    largest = max(known, key=lambda support: support.size, default=Real())
+    known = [support for support in known if support.shape == largest.shape] or [largest]
     lower = np.minimum(known[0].lower, known[-1].lower)
     upper = np.maximum(known[0].upper, known[-1].upper)
     kind = Integer if any(isinstance(support, Integer) for support in known) else Real
@@ -108,10 +181,9 @@ def _link(first: Model, second: Model) -> tuple[str, ...]:
             f"'{second.name}' ({listed(second.supports)}) share no name"
         )
     for name in shared:
-        one, other = first.supports[name], second.supports[name]
-        if one and other and one.shape != other.shape:
-            raise MeldingError(
-                f"the link '{name}' has shape {one.shape} in '{first.name}' "
-                f"but {other.shape} in '{second.name}'"
-            )
+        # Programs are slow to give their readings, and are asked when the chain is sampled.
+        one, other = (
+            Reading(m.name, m.supports[name], m.axes.get(name, ())) for m in (first, second)
+        )
+        agree(name, one, other)
     return shared

@@ -12,6 +12,7 @@ import numpy as np
 from melding.arrays import Array, Values
 from melding.errors import MeldingError
 
+from .agreement import Order
 from .density import Density
 from .normal import Normal, draw_normal, normal_density, normal_part
 from .supports import Real
@@ -21,6 +22,8 @@ Supports = Mapping[str, Real]
 
 class Marginal:
     """A distribution that can be asked about some of its variables."""
+
+    variables: Collection[str]
 
     def over(self, names: Sequence[str]) -> list[Density] | None:
         """Densities whose product is the marginal of `names`, or None if it is not known."""
@@ -41,10 +44,37 @@ class Marginal:
         """The same marginal, knowing the bounds that the chain declares for its links."""
         return self
 
+    def reordered(self, orders: Mapping[str, Order]) -> "Marginal":
+        """The same marginal, of links that come in the chain's order and not its submodel's."""
+        return _Reordered(self, orders) if orders else self
+
+
+class _Reordered(Marginal):
+    def __init__(self, own: Marginal, orders: Mapping[str, Order]) -> None:
+        self.own, self.orders, self.variables = own, orders, own.variables
+
+    def over(self, names: Sequence[str]) -> list[Density] | None:
+        densities = self.own.over(names)
+        return densities and list(map(self._reordered, densities))
+
+    def _reordered(self, density: Density) -> Density:
+        def in_own_order(many: bool, **variables: Any) -> Any:
+            values = dict(zip(density.variables, variables.values(), strict=True))
+            values |= {
+                k: order.to_own(values[k]) for k, order in self.orders.items() if k in values
+            }
+            if many and density.vectorised:
+                return density.vectorised(**density.keywords(values, axes=1))
+            return density(values)
+
+        arguments = {f"v{i}": name for i, name in enumerate(density.variables)}
+        vectorised = partial(in_own_order, True) if density.vectorised else None
+        return Density(partial(in_own_order, False), arguments, density.label, vectorised)
+
 
 class NormalMarginal(Marginal):
     def __init__(self, normal: Normal) -> None:
-        self.normal = normal
+        self.normal, self.variables = normal, list(normal.mean)
 
     def over(self, names: Sequence[str]) -> list[Density] | None:
         part = normal_part(self.normal, names)
@@ -66,6 +96,7 @@ class _Functions(Marginal):
 
     def __init__(self, densities: Sequence[Density]) -> None:
         self.densities = densities
+        self.variables = [name for density in densities for name in density.variables]
 
     def over(self, names: Sequence[str]) -> list[Density] | None:
         return next(([d] for d in self.densities if set(d.variables) == set(names)), None)
@@ -106,7 +137,7 @@ class _Independent(Marginal):
     """One density for each variable, with the scipy distribution behind it where there is one."""
 
     def __init__(self, parts: Mapping[str, tuple[Density, Any]]) -> None:
-        self.parts = parts
+        self.parts, self.variables = parts, list(parts)
 
     def over(self, names: Sequence[str]) -> list[Density] | None:
         known = set(names) <= set(self.parts)

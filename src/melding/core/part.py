@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from melding.arrays import Values
+from melding.arrays import Axis, Values
 from melding.errors import MeldingError, listed
 
+from .agreement import Order, Reading
 from .density import Density, Term
 from .marginals import Marginal
 from .supports import Real
@@ -68,6 +69,7 @@ class Model:
     data: Mapping[str, Any]
     thin: int = 1
     engine = "python"
+    axes: Mapping[str, Sequence[Axis]] = {}  # For the variables that have named axes.
 
     @property
     def supports(self) -> Mapping[str, Real | None]:
@@ -85,10 +87,22 @@ class Part:
     inputs: Collection[str] = ()  # Links that are data to it, which a neighbour must supply.
     thread_safe = True  # Whether two threads of one process may run it at once.
     why_no_marginal = ""  # If it looked for its own and found none.
+    orders: Mapping[str, Order] = {}  # For links whose elements it has in an order of its own.
 
     def __init__(self, model: Model) -> None:
         self.name, self.supports = model.name, model.supports
-        self.units, self.thin = model.units, model.thin
+        self.units, self.thin, self.axes = model.units, model.thin, model.axes
+
+    def reading(self, link: str) -> Reading:
+        """What it takes a link to be, as far as it can tell without sampling."""
+        return Reading(self.name, self.supports[link], self.axes.get(link, ()))
+
+    def reorder(self, link: str, order: Order) -> None:
+        """From now on it gives and takes this link in its neighbour's order."""
+        self.orders = {**self.orders, link: order}
+
+    def in_chain_order(self, values: Values) -> Values:
+        return {k: self.orders[k].to_chain(v) if k in self.orders else v for k, v in values.items()}
 
     def draw(self, length: Length, rng: np.random.Generator, chain: int) -> Values:
         """One Markov chain from its subposterior."""

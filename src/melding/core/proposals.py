@@ -122,12 +122,7 @@ def lay_out(stored: Stored, key: str, target: Target, owner: str, rng: np.random
     names = [name for name in stored.values if name in layout.slots]
     inside = np.ones((count, units), bool)
     for name in names:
-        found, support = stored.values[name].shape[1:], layout.supports[name]
-        if found != support.shape:
-            raise MeldingError(
-                f"the link '{name}' has shape {found} in '{stored.name}' "
-                f"but {support.shape} in '{owner}'"
-            )
+        support = layout.supports[name]
         inside &= holds(support, stored.values[name]).reshape(count, units, -1).all(axis=2)
     log_weights = log_target_at_draws(target.weights[key], stored.values, stored.units)
     log_weights = np.where(inside, log_weights.reshape(count, units), -np.inf).T

@@ -93,5 +93,6 @@ def run_stages(stages: Stages[Stage]) -> list[Values]:
                 stored = {side: stages.stored(node, side, chain) for side in node.children}
                 model = part.conditional(values_of(stored), rng, chain)
                 stage = MarkovChain(part.name, model, node.terms, stored, rng).sample(length)
+            stage.values = stages.chain.admit(node.position, stage.values)
             stages.finished[node, chain] = stage
     return [stages.collect(stages.root, chain) for chain in range(stages.chains)]

@@ -7,7 +7,7 @@ An integer is the rounding of a continuous variable, so the same moves serve bot
 import math
 from collections.abc import Mapping
 from copy import copy
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,31 +15,38 @@ from numba import njit
 from numpy.typing import ArrayLike
 
 from melding.arrays import Array, Values
-from melding.errors import MeldingError
+from melding.errors import MeldingError, listed
 
 from .vectors import compilable
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Real:
     """A continuous parameter: `Real()`, `Real(3)`, `Real(lower=0)`, `Real((2, 2), upper=1)`."""
 
-    shape: Any = ()
-    _: KW_ONLY
-    lower: ArrayLike = -np.inf
-    upper: ArrayLike = np.inf
+    shape: Any
+    lower: ArrayLike
+    upper: ArrayLike
 
-    def __post_init__(self) -> None:
-        shape = tuple(np.atleast_1d(self.shape).tolist())
-        if not all(isinstance(length, int) and length > 0 for length in shape):
-            raise MeldingError(f"a shape holds positive whole numbers; found {self.shape}")
-        object.__setattr__(self, "shape", shape)
+    def __init__(
+        self, shape: Any = (), *stray: Any, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf
+    ) -> None:
+        given, shape = (shape, *stray), tuple(np.atleast_1d(shape).tolist())
+        if stray or not all(isinstance(length, int) and length > 0 for length in shape):
+            kind = type(self).__name__
+            raise MeldingError(
+                f"a shape holds positive whole numbers, and bounds are given by name, as in "
+                f"{kind}((2, 3)) or {kind}(lower=0, upper=1); found {listed(given)}"
+            )
+        vars(self).update(shape=shape, lower=lower, upper=upper)  # It is frozen.
         try:
             lower, upper = self.limits
         except ValueError:
             raise MeldingError(f"the bounds do not fit the shape {shape}") from None
         if not np.all(lower < upper):
-            raise MeldingError(f"lower must lie below upper; found {self.lower} and {self.upper}")
+            raise MeldingError(
+                f"lower must lie below upper; found {self.lower!r} and {self.upper!r}"
+            )
 
     @property
     def size(self) -> int:
@@ -52,7 +59,6 @@ class Real:
         return np.broadcast_to(lower, self.shape), np.broadcast_to(upper, self.shape)
 
 
-@dataclass(frozen=True, eq=False)
 class Integer(Real):
     """A whole-number parameter. Both bounds are included."""
 

@@ -27,6 +27,7 @@ class Poor(NamedTuple):
     ess: float
     r_hat: float
     alone: float  # The sum of each chain's own ESS.
+    owner: str  # A submodel.
 
 
 def check_convergence(run: Run, top: Node, earlier: float) -> Iterator[Concern]:
@@ -51,6 +52,8 @@ def _origins(run: Run, node: Node) -> list[Node]:
 def _unconverged(run: Run, top: Node, poor: dict[str, Poor]) -> Concern:
     labels = sorted(poor, key=lambda label: poor[label].ess)
     worst = poor[labels[0]]
+    owned = [f"{label} of '{poor[label].owner}'" for label in labels]
+    where = f", as melded at '{top.model.name}'" if top.children else ""
     r_hat = min(99, max(element.r_hat for element in poor.values()))
     agreement = f"largest R-hat {r_hat:.4g}, " if run.chains > 1 else ""
     times = math.ceil(max(3, 3 * thresholds.ESS_FOR_EACH_CHAIN * min(run.chains, 4) / worst.ess))
@@ -67,8 +70,8 @@ def _unconverged(run: Run, top: Node, poor: dict[str, Poor]) -> Concern:
     return Concern(
         "unconverged",
         top.model.name,
-        f"the chains have not converged for {listed(labels, 5)} at "
-        f"'{top.model.name}' ({agreement}smallest bulk ESS {worst.ess:.0f}).",
+        f"the chains have not converged for {listed(owned, 5)}{where} ({agreement}smallest bulk "
+        f"ESS {worst.ess:.0f}).",
         remedy,
         frozenset(top.span),
         times * thin,
@@ -106,7 +109,15 @@ def _poor_elements(run: Run, top: Node, earlier: float) -> Iterator[tuple[str, P
             draws = in_full[..., j].astype(float)
             if is_poor(draws):
                 label = label_of(name, np.unravel_index(j, shape))
-                yield label, Poor(*mixing(draws), _ess_alone(draws))
+                yield label, Poor(*mixing(draws), _ess_alone(draws), _owner(top, name))
+
+
+def _owner(top: Node, variable: str) -> str:
+    """For a link, that is the neighbour whose stage comes first."""
+    for part in (node.model for node in reversed(list(top.walk())) if not node.is_junction):
+        if variable in part.supports or variable.startswith(f"{part.name}."):
+            return part.name
+    return top.model.name
 
 
 def _ess_alone(draws: Array) -> float:

@@ -1,4 +1,4 @@
-"""Run checks, and give one warning for each cause that they find, the root first."""
+"""Run checks, and give one warning for each kind of trouble that they find, the root first."""
 
 import sys
 from collections.abc import Callable, Iterable
@@ -9,22 +9,15 @@ from melding.errors import Concern, announce
 NOT_CHECKED = "not-checked"
 MOST_TOLD = 3  # Places with one kind of trouble that a warning describes.
 
-_BAD_MOVES = {
-    "unrepeatable",
-    "gradient",
-    "divergent",
-    "stan-divergent",
-    "stan-depth",
-    "stan-energy",
-}
+_BAD_MOVES = {"unrepeatable", "gradient", "divergent"}
 _BAD_COVER = {"depleted", "poor-fit", "not-normal", "wrong-marginal"}
 # Each symptom, roots first, and what explains it when found in the same submodels.
 EXPLAINED_BY = {
     "gradient": {"unrepeatable"},
     "divergent": {"unrepeatable", "gradient"},
     "stan-divergent": set(),
-    "stan-depth": {"stan-divergent"},
-    "stan-energy": {"stan-divergent"},
+    "stan-depth": set(),
+    "stan-energy": set(),
     "depleted": _BAD_COVER,
     "few-effective": {*_BAD_MOVES, *_BAD_COVER, "few-effective", "unconverged"},
     "poor-fit": {"few-effective"},
@@ -35,6 +28,8 @@ EXPLAINED_BY = {
     "unmoved": {*_BAD_MOVES, *_BAD_COVER},
     "unconverged": {*_BAD_MOVES, *_BAD_COVER, "few-effective", "unmoved", "unconverged"},
 }
+# What explains a poor ESS or R-hat may be far milder than it is, so these are never left out.
+ALWAYS_TOLD = {"few-effective", "unconverged"}
 
 
 def attempt(check: Callable[..., Iterable[Concern]], *arguments: Any) -> list[Concern]:
@@ -66,16 +61,20 @@ def _causes(concerns: list[Concern]) -> list[Concern]:
         return len(concern.scope), list(EXPLAINED_BY).index(concern.kind)
 
     causes: list[Concern] = []
+    effects: list[Concern] = []
     for concern in sorted(concerns, key=order):
         kinds = EXPLAINED_BY.get(concern.kind, ())
         roots = [i for i, c in enumerate(causes) if c.kind in kinds and c.scope <= concern.scope]
         if not roots:
             causes.append(concern)
-        elif causes[roots[0]].thin:  # Thinning must be enough for the later stage too.
-            causes[roots[0]] = causes[roots[0]]._replace(
-                thin=max(causes[roots[0]].thin, concern.thin)
-            )
-    return causes
+            continue
+        root = causes[roots[0]]
+        if root.thin:  # Thinning must be enough for the later stage too.
+            causes[roots[0]] = root._replace(thin=max(root.thin, concern.thin))
+        if concern.kind in ALWAYS_TOLD:
+            remedy = f"This may follow from the warning '{root.kind}', so mend that first."
+            effects.append(concern._replace(remedy=remedy * (root.kind != concern.kind), thin=0))
+    return causes + effects
 
 
 def _by_kind(causes: list[Concern]) -> list[Concern]:
@@ -87,7 +86,7 @@ def _by_kind(causes: list[Concern]) -> list[Concern]:
         )
     told = []
     for first, *rest in groups.values():
-        shown = [first, *rest[: MOST_TOLD - 1]]
+        shown = [first, *rest[1 - MOST_TOLD :]]  # The last is of the whole fit, if any is.
         sentences = [first.message, *(f"Also, {concern.message}" for concern in shown[1:])]
         if len(rest) >= MOST_TOLD:
             sentences.append(f"So it is in {1 + len(rest) - MOST_TOLD} more places.")

@@ -12,7 +12,7 @@ from melding.core.pools import Scope, power_terms
 from melding.core.supports import Integer
 from melding.core.target import log_target_at_draws
 from melding.engines.graph import UnknownPrior
-from melding.engines.program import PRIOR_DRAWS, ProgramPart
+from melding.engines.program import ProgramPart
 from melding.errors import Concern, listed
 from melding.runs import Run
 
@@ -64,7 +64,7 @@ def _programs_own(
             isinstance(s, Integer) for s in supports.values()
         ):
             raise
-        draws = part.prior_draws(links, PRIOR_DRAWS, np.random.default_rng(0))
+        draws = part.in_chain_order(part.draw_prior(links, np.random.default_rng(0)))
         estimate = SmoothEstimate(draws, supports).estimate(links)
         if estimate.fails_held_out_draws:
             raise UnknownPrior("no density could be fitted to its prior draws") from None
@@ -73,4 +73,5 @@ def _programs_own(
             melded = {name: values[:POINTS] for name, values in draws.items()}
         return [estimate.density()], melded, thresholds.ESTIMATED_PRIOR_GAP
     marginal = as_marginal(stated, part.name, links, {})
-    return (marginal and marginal.over(links)) or [], melded, thresholds.STATED_PRIOR_GAP
+    densities = marginal and marginal.reordered(part.orders).over(links)
+    return densities or [], melded, thresholds.STATED_PRIOR_GAP

@@ -52,6 +52,21 @@ def check_data(chain: BoundChain) -> Iterator[Concern]:
             )
 
 
+def check_marginal_names(chain: BoundChain) -> Iterator[Concern]:
+    """A prior marginal is of links alone, so any other variable in it was meant to be one."""
+    for position, part in enumerate(chain.parts):
+        links, marginal = chain.names(chain.links_of(position)), chain.marginal(position)
+        strays = [name for name in marginal.variables if name not in links] if marginal else []
+        if strays and links:
+            yield Concern(
+                "not-a-link",
+                part.name,
+                f"the prior marginal of '{part.name}' names {listed(dict.fromkeys(strays))}, which "
+                f"no neighbour has, so only {listed(links)} is melded. If that is a misspelling, "
+                "give it one name on both sides. If not, leave it out of `prior_marginal`.",
+            )
+
+
 def _unused_data(model: Model, part: Part) -> dict[str, Any]:
     named = _arguments([getattr(model, role, None) for role in FUNCTIONS])
     if isinstance(part, FilePart):

@@ -23,6 +23,7 @@ HEAVY_TAIL = 8.0  # The log likelihood by which a t must beat a normal, as chanc
 FITTED_ERROR = 0.15  # Sds. With this bias a 95% interval still covers 94.7% of the time.
 BEYOND_DRAWS = 0.05  # Of the meld, past 999 draws in 1,000: 50 times what those draws have there.
 OUT_OF_ORDER = 0.01  # Of the meld, breaking an order that every draw keeps.
+PRIOR_ESS = 0.2  # As a share of the prior draws. Held-out ones must be nearly independent.
 ESTIMATED_ELEMENTS = 6  # Beyond this, no practical number of prior draws pins a density down.
 
 # Mistakes in what the user gave. A right model is within rounding or noise of zero on each.

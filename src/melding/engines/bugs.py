@@ -12,6 +12,7 @@ from .stan_text import closing
 _NAME = r"[A-Za-z][\w.]*"
 # Classic BUGS names the model, and declares more.
 _MODEL = r"(?<![\w.])model(\s+[\w.]+)?\s*(;[^{]*)?\{"
+_DATA = r"(?<![\w.])data\s*\{"
 
 
 def _blank(text: str) -> str:
@@ -47,15 +48,31 @@ def for_jags(source: str) -> str:
         text = f"{text[: found.start()]}~{found[1]}{found[2]}{arguments} T({bounds}"
 
 
-def for_nimble(source: str, path: Path) -> str:
-    """The model block as R code that means what JAGS would take it to mean."""
+def data_block(source: str) -> str:
+    """JAGS's, as a model of its own. Empty if there is none."""
     text = model_only(source)
-    found = re.search(r"\bdata\s*\{", text)
+    found = re.search(_DATA, text)
+    return f"model {text[found.end() - 1 : closing(text, found.end() - 1)]}" if found else ""
+
+
+def defined_in(source: str) -> list[str]:
+    return sorted(name for name in set(re.findall(_NAME, source)) if is_defined(source, name))
+
+
+def for_nimble(source: str, path: Path) -> str:
+    text = model_only(source)
+    found = re.search(_DATA, text)
     if found:
         line = text[: found.start()].count("\n") + 1
         raise EngineError(
             f"{path}, line {line}: NIMBLE has no data block; pass those values as data"
         )
+    return as_r(text)
+
+
+def as_r(source: str) -> str:
+    """The model block as R code that means what JAGS would take it to mean."""
+    text = model_only(source)
     found = re.search(_MODEL, text)
     if found:
         text = _blank(text[: found.end()]) + "{" + text[found.end() :]
@@ -66,6 +83,10 @@ def for_nimble(source: str, path: Path) -> str:
             distribution = text[found.start(1) : end]
             before, after = text[: found.start(1)], text[end + suffix.end() :]
             text = f"{before}{suffix[2]}({distribution},{suffix[1]}{after}"
+    # BUGS needs nothing between two statements on a line, and R a semicolon.
+    heads = [closing(text, head.end() - 1) for head in re.finditer(r"\b(for|if)\s*\(", text)]
+    gap = r"(?<=[\w.)\]}])(?<!\bin)(?<!\belse)[ \t]+(?=[A-Za-z])(?!(in|else)\b)"
+    text = re.sub(gap, lambda found: found[0] if found.start() in heads else "; ", text)
     # R ends a statement at a line's end, so an operator that starts a line moves up.
     return re.sub(r"(\s*\n\s*)(<-|[-+*/~])", r" \2\1", text)
 

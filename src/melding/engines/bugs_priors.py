@@ -15,7 +15,7 @@ from . import bugs, r_session
 from .graph import UnknownPrior
 from .installed import EngineError, require
 from .program import FilePart, engine_seed
-from .stated import FlatPrior, Joined, truncated
+from .stated import FlatPrior, joined, truncated
 
 
 def _sd(tau: Any, sd: Any, var: Any = None) -> float:
@@ -57,6 +57,7 @@ FAMILIES: dict[str, Callable[..., Any]] = {
     "dflat": FlatPrior,
     "ddirch": lambda alpha: stats.dirichlet(alpha),
     "ddirich": lambda alpha: stats.dirichlet(alpha),
+    "dmnorm.vcov": lambda mean, cov: stats.multivariate_normal(mean, cov),
     "dmnorm": lambda mean, prec=None, cov=None: stats.multivariate_normal(
         mean, np.linalg.inv(prec) if cov is None else cov
     ),
@@ -76,43 +77,43 @@ def _distribution(statement: Sequence[Any], variable: str) -> Any:
     except (KeyError, TypeError):
         raise UnknownPrior(f"{variable} has this form of {family}, which is not read") from None
     distribution = FAMILIES[family](*unnamed, **named)
-    return (
-        truncated(distribution, lower, upper) if np.isfinite([lower, upper]).any() else distribution
-    )
+    if not np.isfinite([lower, upper]).any():
+        return distribution
+    if not hasattr(distribution, "support"):
+        raise UnknownPrior(f"{variable} has a truncated {family}, which is not read")
+    return truncated(distribution, lower, upper)
 
 
 def _stated_prior(code: str, data: Mapping[str, Array], key: Any, owner: str) -> Any:
     """Of the node, or tuple of nodes, `key`. Each element's distribution must be fixed."""
-    statements: list[tuple[str, Any]] = []
-    numbers = {}  # For each element of each variable, the statement that defines it.
+    statements: list[tuple[str, Any, Array]] = []
+    numbers, count = {}, 0  # Every element gets a number, by which it is traced.
     for variable in variables_in({key: ""}):
         found = list(r_session.call("bugs_statements", code, data, variable))
         if not found:
             raise UnknownPrior(f"{variable} has no definition")
         elements = [np.array(statement[0], int) - 1 for statement in found]
-        numbers[variable] = np.full((1, *np.vstack(elements).max(axis=0) + 1), -1)
+        shape = np.vstack(elements).max(axis=0) + 1
+        numbers[variable] = count + np.arange(shape.prod()).reshape(1, *shape)
+        count += shape.prod()
         for statement, rows in zip(found, elements, strict=True):
-            numbers[variable][0, *rows.T] = len(statements)
-            statements.append((variable, statement))
+            statements.append((variable, statement, np.ravel(numbers[variable][0, *rows.T])))
     linked = apply_links(numbers, {key: "link"}, owner)["link"][0]
     if linked.size == 1:  # BUGS cannot tell a scalar from an array of one.
         linked = linked.reshape(())
+    if not np.isin(linked, np.concatenate([own for _, _, own in statements])).all():
+        raise UnknownPrior(f"part of {key} has no definition")
 
-    factors: dict[object, tuple[Any, list[int]]] = {}
-    for number in np.unique(linked):
-        if number < 0:
-            raise UnknownPrior(f"part of {key} has no definition")
-        variable, statement = statements[number]
-        distribution, places = _distribution(statement, variable), np.flatnonzero(linked == number)
-        if hasattr(distribution, "dist"):  # Elements that have one distribution share a factor.
-            alike = str([statement[2][0], *map(list, (statement[3], statement[5], *statement[4]))])
-            factors.setdefault(alike, (distribution, []))[1].extend(places)
-        elif len(places) == len(np.array(statement[0])) > 1:
-            factors[number] = distribution, list(places)
-        else:
-            raise UnknownPrior(f"{key} is not the whole of a multivariate node")
-    (first, _), *others = factors.values()
-    return Joined(linked.shape, [*factors.values()]) if others or linked.ndim > 1 else first
+    factors: dict[str, tuple[Any, list[int]]] = {}
+    for variable, statement, own in statements:
+        if np.isin(own, linked).any():
+            distribution, alike = _distribution(statement, variable), str(own)
+            if hasattr(distribution, "dist"):  # Elements that have one distribution share a factor.
+                alike = str(
+                    [statement[2][0], *map(list, (statement[3], statement[5], *statement[4]))]
+                )
+            factors.setdefault(alike, (distribution, []))[1].extend(own)
+    return joined(linked, factors.values())
 
 
 class BugsPart(FilePart):
@@ -120,10 +121,14 @@ class BugsPart(FilePart):
 
     engine: str
 
+    def as_r(self) -> tuple[str, Values]:
+        """The model block for `priors.R`, and the data that it sees."""
+        return bugs.for_nimble(self.source, self.path), dict(self.data)
+
     def _read(self, reader: Callable[..., Any], *arguments: Any) -> Any:
         require(self.engine)
         try:
-            return reader(bugs.for_nimble(self.source, self.path), self.data, *arguments)
+            return reader(*self.as_r(), *arguments)
         except (r_session.RError, EngineError) as error:  # Sampling reports any real fault.
             raise UnknownPrior(" ".join(str(error).split())) from None
 
@@ -133,12 +138,12 @@ class BugsPart(FilePart):
             return FlatPrior()
         return self._read(_stated_prior, self.key_of(link), self.name)
 
-    def prior_draws(self, links: Collection[str], count: int, rng: np.random.Generator) -> Values:
+    def draw_prior(self, links: Collection[str], rng: np.random.Generator) -> Values:
         wanted = {self.key_of(link): link for link in links}
         reader = partial(r_session.call, "bugs_prior_program")
         program = self._read(reader, variables_in(wanted))[0]
         try:
-            drawn = self.simulate(program, variables_in(wanted), count, engine_seed(rng))
+            drawn = self.simulate(program, variables_in(wanted), self.prior_draws, engine_seed(rng))
         except r_session.RError as error:
             words = " ".join(str(error).split())
             raise UnknownPrior(f"drawing from it failed, as a vague prior may ({words})") from None

@@ -30,6 +30,7 @@ class Graph:
     unknown: Collection[str]  # Random nodes with no data.
     observed: Collection[str]
     factors: Collection[str] = ()  # Free-form terms, which may be prior or may be likelihood.
+    confined: Collection[str] = ()  # Nodes that a transform keeps to part of their distribution.
 
     @cached_property
     def children(self) -> dict[str, list[str]]:
@@ -54,6 +55,8 @@ class Graph:
             raise UnknownPrior(
                 f"its term {node} may be prior or likelihood (write it as a plain distribution)"
             )
+        for node in sorted(self.below(links).keys() & set(self.confined)):
+            raise UnknownPrior(f"the transform of {node}, which is drawn from the link, changes it")
 
     def cut(self, links: Collection[str], others: Collection[str]) -> Cut:
         """`others` are links whose prior must stay, and so must be independent of these."""

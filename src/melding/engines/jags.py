@@ -2,10 +2,15 @@
 
 import re
 from collections.abc import Collection, Sequence
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from melding.arrays import Values
+from melding.core.agreement import Reading
 from melding.core.part import Length, part_of
+from melding.core.supports import Real, support_of
 from melding.errors import MeldingError
 from melding.files.node_names import assemble
 from melding.runtime.clock import compiling
@@ -51,6 +56,26 @@ class _JagsPart(BugsPart):
         needed = [module for module, names in _MODULES.items() if set(names) & set(called)]
         self.modules = list(dict.fromkeys([*model.modules, *needed]))
 
+    def reading(self, link: str) -> Reading:
+        return Reading(self.name, self._trial[link])
+
+    @cached_property
+    def _trial(self) -> dict[str, Real]:
+        """JAGS shows its shapes only by running."""
+        require("jags")
+        drawn = self.draw(Length(draws=2, warmup=0), np.random.default_rng(0), 0)
+        return {name: support_of(draws) for name, draws in drawn.items() if name in self.supports}
+
+    def as_r(self) -> tuple[str, Values]:
+        """JAGS itself works out what a data block adds to the data."""
+        block, data = bugs.data_block(self.source), dict(self.data)
+        if "~" in block:
+            raise UnknownPrior("its data block is random")
+        if block:
+            rows = r_session.columns(self._run_alone(block, data, bugs.defined_in(block), 1, 1))
+            data |= {name: values[0] for name, values in assemble(rows.items()).items()}
+        return bugs.as_r(self.source), data
+
     def why_no_density(self, links: Collection[str]) -> str:
         return f"JAGS gives no density for '{self.name}' (Nimble would, from the same file)"
 
@@ -58,10 +83,12 @@ class _JagsPart(BugsPart):
         raise UnknownPrior(self.why_no_density(links))
 
     def simulate(self, program: str, variables: list[str], count: int, seed: int) -> Any:
+        return self._run_alone(bugs.for_jags(program), self.as_r()[1], variables, count, seed)
+
+    def _run_alone(self, code: str, data: Values, names: list[str], count: int, seed: int) -> Any:
         with r_session.LOCK:
-            code = bugs.for_jags(program)
-            model = r_session.call("jags_compile", code, self.data, {}, self.modules, seed)
-            return r_session.call("jags_run", model, variables, count, 0, 1)
+            model = r_session.call("jags_compile", code, data, {}, self.modules, seed)
+            return r_session.call("jags_run", model, names, count, 0, 1)
 
     def prepare(self, stored: Collection[str]) -> bool:
         require("jags")

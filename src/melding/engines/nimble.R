@@ -19,6 +19,11 @@ nimble_nodes <- function(model, nodes) {
   if (length(nodes)) model$expandNodeNames(nodes) else character()
 }
 
+nimble_shapes <- function(model, variables) {
+  nimble_nodes(model, variables)
+  lapply(lapply(variables, model$getVarInfo), function(info) as.numeric(info$maxs[seq_len(info$nDim)]))
+}
+
 # The two ends of every edge, then the random nodes without data, and those with.
 nimble_graph <- function(model) {
   maps <- model$modelDef$maps
@@ -46,6 +51,14 @@ nimble_build <- function(code, data, initial, held, monitors, functions, inputs,
   whole <- nimble_nodes(model, held)
   if (!setequal(scalars(whole), scalars(held))) {
     stop("a link must take the whole of the multivariate node ", held[1], call. = FALSE)
+  }
+  for (name in intersect(names(Filter(anyNA, data)), model$getVarNames())) {
+    gaps <- which(is.na(array(data[[name]], dim(as.array(model[[name]])))), arr.ind = TRUE)
+    holders <- model$expandNodeNames(paste0(name, "[", apply(gaps, 1, paste, collapse = ", "), "]"))
+    if (length(mixed <- intersect(holders, model$getNodeNames(dataOnly = TRUE)))) {
+      stop("only part of the multivariate node ", mixed[1], " is observed. Give the observed elements ",
+           "a distribution of their own, and the others one given those", call. = FALSE)
+    }
   }
   unknowns <- model$getNodeNames(stochOnly = TRUE, includeData = FALSE)
   if (length(observed <- setdiff(whole, c(unknowns, setdiff(inputs, model$getNodeNames(dataOnly = TRUE)))))) {
@@ -102,10 +115,6 @@ typical_value <- function(model, graph, node) {
 nimble_start <- function(built, initial, links, seed, tries) {
   set.seed(seed)
   model <- if (length(built$held)) built$model else built$compiled
-  if (length(links) && ncol(links) != length(built$held)) {
-    stop("the stored links have ", ncol(links), " elements, but their nodes ", built$held[1],
-         " and so on have ", length(built$held), call. = FALSE)
-  }
   typical <- max(1, NROW(links))
   fault <- NULL
   for (attempt in seq_len(typical + tries)) {

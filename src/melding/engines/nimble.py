@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from melding.arrays import Array, Values, count_of
+from melding.arrays import Array, Values, count_of, label_of
+from melding.core.agreement import Reading
 from melding.core.density import Density, Packed, Term
 from melding.core.part import Conditional, Length, Update, part_of
 from melding.core.supports import Integer, Layout, Real, support_of
@@ -75,11 +76,41 @@ class _NimblePart(BugsPart):
             "neighbour's prior dictate)"
         )
 
-    def find_cut(self, links: Collection[str], others: Collection[str]) -> Cut:
-        require("nimble")
+    def _check(self) -> Any:
+        """Refuse what NIMBLE would misread. Returns the functions that are merely ambiguous."""
         code = bugs.for_nimble(self.source, self.path)
-        with compiling():
-            model = self._call("nimble_model", code, self.data, self.starts[0], self.functions)
+        require("nimble")
+        return self._call("nimble_check", code, self.data, [*self.starts[0], *self.undefined])
+
+    def _model(self) -> Any:
+        """NIMBLE's model of the program, not compiled. Each process builds it once."""
+        self._check()
+        code = bugs.for_nimble(self.source, self.path)
+        arguments = code, self.data, self.starts[0], self.functions
+        key = fingerprint(arguments)
+        if key not in _built:
+            with compiling():
+                _built[key] = self._call("nimble_model", *arguments)
+        return _built[key]
+
+    def _labels(self, link: str, model: Any) -> Array:
+        """NIMBLE's name for each element of a link, in the shape that the program gives it."""
+        names = variables_in({self.key_of(link): link})
+        shapes = [tuple(map(int, shape)) for shape in self._call("nimble_shapes", model, names)]
+        labels = {}
+        for name, shape in zip(names, shapes, strict=True):
+            each = [label_of(name, [i + 1 for i in index]) for index in np.ndindex(shape)]
+            labels[name] = np.reshape(each, shape)
+        return self.linked(link, labels)
+
+    def reading(self, link: str) -> Reading:
+        shape = self._labels(link, self._model()).shape
+        # Nothing says how large a variable is that the program reads and never defines.
+        is_open = self.key_of(link) in self.undefined
+        return Reading(self.name, Real(shape), ignores_single_axes=True, may_be_part=is_open)
+
+    def find_cut(self, links: Collection[str], others: Collection[str]) -> Cut:
+        model = self._model()
         parents: dict[str, list[str]] = {}
         starts, ends, unknown, observed = self._call("nimble_graph", model)
         for parent, child in zip(starts, ends, strict=True):
@@ -95,11 +126,7 @@ class _NimblePart(BugsPart):
         return r_session.call("nimble_simulate", model, variables, count, seed)
 
     def prepare(self, stored: Collection[str]) -> bool:
-        code = bugs.for_nimble(self.source, self.path)
-        require("nimble")
-        for function in self._call(
-            "nimble_check", code, self.data, [*self.starts[0], *self.undefined]
-        ):
+        for function in self._check():
             warn(
                 "bugs-dialect",
                 f"{self.name} {function}",
@@ -154,14 +181,18 @@ class _NimblePart(BugsPart):
         kinds = {"real": Real, "whole": Integer, "rigid": Real}
         own = Layout({f"the {k} nodes of {self.name}": kinds[k](n) for k, n in sizes if n})
         layout = Layout(own.supports | links)
-        # The merge flattens each link by rows, and R by columns.
-        slots = [
-            np.reshape(layout.slots[k], s.shape).ravel("F") for k, s in layout.supports.items()
-        ]
-        order = np.concatenate(slots)
+        slots: dict[str, int] = {}
+        for link, support in links.items():
+            labels, places = self._labels(link, built["model"]), np.array(layout.slots[link])
+            if labels.size < support.size:
+                places = places.reshape(support.shape)[*map(slice, labels.shape)]
+            slots |= dict(zip(labels.flat, places.flat, strict=True))
+        order = np.array([*range(own.size), *(slots[label] for label in built["held"])])
 
-        some = [{k: given[k][-1 - i % len(given[k])] for k in links} for i in range(TYPICAL_STARTS)]
-        rows = np.array([np.concatenate([np.ravel(v, "F") for v in row.values()]) for row in some])
+        rows = np.zeros((TYPICAL_STARTS, layout.size))
+        some = {k: given[k][-1 - np.arange(TYPICAL_STARTS) % len(given[k])] for k in links}
+        rows[:, own.size :] = Layout(links).pack(some, TYPICAL_STARTS)
+        rows = rows[:, order[own.size :]]
         with r_session.LOCK:
             fault = self._call(
                 "nimble_start", built, self.initial(chain), rows, seed, RANDOM_STARTS

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from melding.arrays import Array, Values
+from melding.arrays import Array, Axis, Values
+from melding.core import constraints
+from melding.core.agreement import Order
 from melding.core.density import Density, Packed
 from melding.core.part import Length, part_of
 from melding.core.supports import Integer, Layout, Real
@@ -29,6 +31,15 @@ FIELDS = {
     "accept_stat__": "accept_prob",
     "stepsize__": "adapt_state.step_size",
 }
+CONSTRAINTS = {
+    "Simplex": [constraints.SHARES],
+    "Sphere": [constraints.UNIT_LENGTH],
+    "CorrCholesky": [constraints.UNIT_LENGTH],
+    "CorrMatrix": [constraints.SYMMETRIC, constraints.UNIT_DIAGONAL],
+    "PositiveDefinite": [constraints.SYMMETRIC],
+    "OrderedVector": [constraints.ORDERED],
+    "PositiveOrderedVector": [constraints.ORDERED],
+}
 _samplers: dict[str, Any] = {}  # Each process compiles a sampler once, for all its chains.
 
 
@@ -48,6 +59,7 @@ class NumPyro(Traced):
             does not use that sampler.
         units: As for `Submodel`.
         thin: Iterations for each draw, on top of `sample`'s own `thin`.
+        prior_draws: How many draws of its prior to make, if its marginal has to be estimated.
     """
 
     engine = "numpyro"
@@ -83,12 +95,19 @@ def _is_scaled(site: Mapping[str, Any]) -> bool:
     return site["scale"] is not None and bool(np.any(site["scale"] != 1))
 
 
-def _is_masked(distribution: Any) -> bool:
-    from numpyro.distributions import MaskedDistribution
-
-    if isinstance(distribution, MaskedDistribution):
+def _is_built_on(kind: str, distribution: Any) -> bool:
+    """Whether it is NumPyro's distribution of this name, or wraps one."""
+    if type(distribution).__name__ == kind:
         return True
-    return hasattr(distribution, "base_dist") and _is_masked(distribution.base_dist)
+    return hasattr(distribution, "base_dist") and _is_built_on(kind, distribution.base_dist)
+
+
+def _constraints(support: Any) -> Sequence[str]:
+    if hasattr(support, "base_constraint"):
+        return _constraints(support.base_constraint)
+    if type(support).__name__ == "_ZeroSum":
+        return [constraints.ZERO_SUM, constraints.COLUMN_ZERO_SUM][: support.event_dim]
+    return CONSTRAINTS.get(type(support).__name__.lstrip("_"), ())
 
 
 def _log_prob(site: Mapping[str, Any]) -> Any:
@@ -97,6 +116,8 @@ def _log_prob(site: Mapping[str, Any]) -> Any:
 
 @part_of.register(NumPyro)
 class _NumPyroPart(TracedPart):
+    library = "NumPyro"
+
     def __init__(self, model: NumPyro) -> None:
         self.function, self.arguments = model.model, model.arguments
         super().__init__(model)
@@ -135,7 +156,13 @@ class _NumPyroPart(TracedPart):
                 dims: list[str | None] = [None] * len(support.shape)
                 for plate in site["cond_indep_stack"] if _is_random(site) else ():
                     dims[plate.dim - len(site["fn"].event_shape)] = plate.name
-                found[name] = Variable("random" if _is_random(site) else "computed", support, dims)
+                found[name] = Variable("computed", support, list(map(Axis, dims)))
+                if _is_random(site):
+                    described = (
+                        _constraints(site["fn"].support),
+                        _is_built_on("ImproperUniform", site["fn"]),
+                    )
+                    found[name] = Variable("random", support, found[name].axes, *described)
         return found
 
     @cached_property
@@ -202,7 +229,7 @@ class _NumPyroPart(TracedPart):
         with _in_jax():
             sites = self._trace()
             for name in sources:
-                if _is_masked(sites.get(name, {}).get("fn")):
+                if _is_built_on("MaskedDistribution", sites.get(name, {}).get("fn")):
                     raise UnknownPrior(f"{name} is masked, so its draws do not follow its density")
             predictive = Predictive(self.function, num_samples=count, return_sites=nodes)
             drawn = predictive(jax.random.key(engine_seed(rng)), **self.arguments)
@@ -229,10 +256,12 @@ class _NumPyroPart(TracedPart):
         return values | {"at_most_depth__": values["n_leapfrog__"] >= most_steps}
 
     def _one_chain(self, length: Length, initial: Values, key: Any) -> tuple[Any, Any]:
-        from numpyro import infer
+        from numpyro import handlers, infer
 
+        # A discrete site that was marked for enumeration is sampled too, so that it has draws.
+        model = handlers.infer_config(self.function, lambda site: {"enumerate": None})
         start = {"init_strategy": infer.init_to_value(values=initial)}
-        kernel, prefix = infer.NUTS(self.function, **start | self.settings), ""
+        kernel, prefix = infer.NUTS(model, **start | self.settings), ""
         random = [v for v in self.variables.values() if v.kind == "random"]
         if any(isinstance(variable.support, Integer) for variable in random):
             kernel, prefix = infer.DiscreteHMCGibbs(kernel), "hmc_state."
@@ -247,7 +276,9 @@ class _NumPyroPart(TracedPart):
         extra = sampler.get_extra_fields()
         return sampler.get_samples(), {k: extra[prefix + name] for k, name in FIELDS.items()}
 
-    def compile(self, held: Sequence[str], initial: Values) -> Compiled:
+    def compile(
+        self, held: Sequence[str], orders: Mapping[str, Order], initial: Values
+    ) -> Compiled:
         import jax
         from numpyro import handlers
         from numpyro.distributions.transforms import biject_to
@@ -274,7 +305,7 @@ class _NumPyroPart(TracedPart):
 
         def at(x: Any) -> tuple[Any, tuple[()], dict[str, Any], dict[str, Any]]:
             """The arguments of NumPyro's functions of a model and its unconstrained values."""
-            values = slices_of(x, shapes)
+            values = slices_of(x, shapes, orders)
             for name in values:
                 if isinstance(self.variables[name].support, Integer):
                     values[name] = values[name].astype(int)
@@ -287,14 +318,16 @@ class _NumPyroPart(TracedPart):
         def log_density(x: Any) -> Any:
             model, _, data, free = at(x)
             # An impossible link may leave the rest undefined.
-            sites = self._trace(slices_of(x, shapes) | constrain_fn(model, (), data, free))
+            sites = self._trace(slices_of(x, shapes, orders) | constrain_fn(model, (), data, free))
             links = [sites[k] for k in held if k in sites and k not in cut.links]
             impossible = sum(map(_log_prob, filter(_is_random, links))) == -np.inf
             return jax.numpy.where(impossible, -np.inf, -potential_energy(model, (), data, free))
 
         def variables(rows: Array) -> Values:
             def of_row(x: Any) -> dict[str, Any]:
-                found = slices_of(x, shapes) | constrain_fn(*at(x), return_deterministic=True)
+                found = slices_of(x, shapes, orders) | constrain_fn(
+                    *at(x), return_deterministic=True
+                )
                 return {name: found[name] for name in self.recorded if name not in held}
 
             with _in_jax():

@@ -4,7 +4,7 @@
 ARITHMETIC <- list2env(parent = emptyenv(), c(
   mget(c("+", "-", "*", "/", "^", "(", "[", "[<-", "<-", ":", "c", "abs", "exp", "log", "sqrt", "length",
          "sum", "min", "max"), baseenv()),
-  list(pow = `^`, mean = mean.default, ilogit = stats::plogis, expit = stats::plogis, logit = stats::qlogis)
+  list(pow = `^`, inverse = solve.default, mean = mean.default, ilogit = stats::plogis, expit = stats::plogis, logit = stats::qlogis)
 ))
 
 # The statements that define `name`, with the loops around them written out.
@@ -65,8 +65,13 @@ bugs_statements <- function(text, data, name) {
       keywords <- if (is.null(names(arguments))) rep("", length(arguments)) else names(arguments)
       list("", as.character(family[[1]]), keywords, unname(arguments), bounds)
     }
-    c(list(elements_of(node, values) + 0),
-      suppressWarnings(tryCatch(described(), error = function(e) list(conditionMessage(e)))))
+    found <- suppressWarnings(tryCatch(described(), error = function(e) list(conditionMessage(e))))
+    # JAGS takes a whole vector by its name, as b or b[], and its size from its first argument.
+    is_whole <- is.name(node) || identical(as.list(node)[-(1:2)], list(quote(expr = )))
+    if (is_whole && length(found) > 1 && grepl("^(dmnorm|ddir)", found[[2]])) {
+      node <- call("[", as.name(name), seq_along(found[[4]][[1]]))
+    }
+    c(list(elements_of(node, values) + 0), found)
   })
 }
 

@@ -31,7 +31,7 @@ from . import bugs
 from .graph import Cut, UnknownPrior
 
 MOST_BYTES = 5 * 2**20
-PRIOR_DRAWS = 4000  # For an estimate of a program's prior marginal.
+PRIOR_DRAWS = 4000
 
 
 class Foreign(Model):
@@ -48,8 +48,14 @@ class Foreign(Model):
         monitor: Sequence[str] = (),
         units: int | None = None,
         thin: int = 1,
+        prior_draws: int = PRIOR_DRAWS,
     ) -> None:
         check_name(name)
+        if not isinstance(prior_draws, int | np.integer) or prior_draws < 400:
+            raise MeldingError(
+                f"prior_draws must be a whole number, at least 400; found {prior_draws!r}"
+            )
+        self.prior_draws = int(prior_draws)
         self.name, self.units, self.thin = name, units, thin
         self.links, self.prior_marginal = check_links(links, name), prior_marginal
         self.monitor = [monitor] if isinstance(monitor, str) else list(monitor)
@@ -79,6 +85,7 @@ class Program(Foreign):
             chain, and is reused from its start if there are more chains.
         units: As for `Submodel`. Every link and monitored variable has them as its first axis.
         thin: Iterations for each draw, on top of `sample`'s own `thin`.
+        prior_draws: How many draws of its prior to make, if its marginal has to be estimated.
     """
 
     def __init__(
@@ -93,9 +100,10 @@ class Program(Foreign):
         initial: Any = None,
         units: int | None = None,
         thin: int = 1,
+        prior_draws: int = PRIOR_DRAWS,
     ) -> None:
         options: Any = {"prior_marginal": prior_marginal, "units": units, "thin": thin}
-        super().__init__(name, links=links, monitor=monitor, **options)
+        super().__init__(name, links=links, monitor=monitor, prior_draws=prior_draws, **options)
         self.path = Path(path)
         self.source = read_text(self.path, MOST_BYTES)
         words = _variables(self.source)
@@ -103,7 +111,9 @@ class Program(Foreign):
         self.data = _arrays(data, name, words)
         starts = [_arrays(start, name, words) for start in self._sets(initial, "inits", words)]
         self.initial = starts[0] if len(starts) == 1 else starts or {}
-        variables_in(self.links | dict.fromkeys(self.monitor, ""))  # Report a bad name now.
+        for variable in variables_in(self.links | dict.fromkeys(self.monitor, "")):
+            if not re.fullmatch(r"[A-Za-z_.][\w.]*", variable):  # NIMBLE would run it as R code.
+                raise MeldingError(f"expected a node such as mu or v[1]; found {variable!r}")
 
     def _sets(self, source: Any, role: str, words: Collection[str]) -> list[dict[str, Any]]:
         """A WinBUGS file may go on to list its data, and then each chain's starting values."""
@@ -122,9 +132,9 @@ class Program(Foreign):
 class ProgramPart(Part):
     """A program as its engine runs it.
 
-    An engine supplies `run`. To evaluate a neighbour's draws it also needs `why_no_density` and
-    `conditional`. To supply its own prior it has any of `stated_prior`, `find_cut` and
-    `prior_draws`, each of which raises `UnknownPrior` where it does not serve.
+    An engine supplies `run` and `reading`. To evaluate a neighbour's draws it also needs
+    `why_no_density` and `conditional`. To supply its own prior it has any of `stated_prior`,
+    `find_cut` and `draw_prior`, each of which raises `UnknownPrior` where it does not serve.
     """
 
     own_marginal: Any = None  # What the program supplied, in a form that `prior_marginal` takes.
@@ -133,6 +143,7 @@ class ProgramPart(Part):
     def __init__(self, model: Foreign) -> None:
         super().__init__(model)
         self.links, self.data, self.prior_marginal = model.links, model.data, model.prior_marginal
+        self.prior_draws = model.prior_draws
         starts = model.initial if isinstance(model.initial, list) else [model.initial]
         self.starts: list[dict[str, Array]] = starts
         nodes = [*(node for key in self.links for node in nodes_of(key)), *model.monitor]
@@ -151,7 +162,7 @@ class ProgramPart(Part):
         """The cut that makes `links` inputs, and leaves the prior of the `others`."""
         raise NotImplementedError
 
-    def prior_draws(self, links: Collection[str], count: int, rng: np.random.Generator) -> Values:
+    def draw_prior(self, links: Collection[str], rng: np.random.Generator) -> Values:
         raise NotImplementedError
 
     def sever(self, links: Collection[str], others: Collection[str]) -> None:
@@ -180,6 +191,11 @@ class ProgramPart(Part):
         """The program's nodes behind these links."""
         return [n for key, link in self.links.items() if link in names for n in nodes_of(key)]
 
+    def linked(self, link: str, variables: Mapping[str, Array]) -> Array:
+        """What a link takes from one value of each of the program's variables."""
+        draws = {name: np.asarray(value)[None] for name, value in variables.items()}
+        return apply_links(draws, {self.key_of(link): link}, self.name)[link][0]
+
     def named(self, values: Values, stored: Collection[str]) -> Values:
         """The recorded variables of a merge under their names in the chain, less `stored` links."""
         links = {key: link for key, link in self.links.items() if link not in stored}
@@ -188,7 +204,7 @@ class ProgramPart(Part):
 
     def draw(self, length: Length, rng: np.random.Generator, chain: int) -> Values:
         recorded = self.run(length, engine_seed(rng), self.initial(chain))
-        values = apply_links(recorded, self.links, self.name)
+        values = self.in_chain_order(apply_links(recorded, self.links, self.name))
         for name, draws in values.items():
             if self.units and draws.shape[1:2] != (self.units,) and not is_statistic(name):
                 raise MeldingError(
@@ -211,13 +227,6 @@ class ProgramPart(Part):
                 f"{listed(missing)} is data to '{self.name}', so it cannot draw that link. Put it "
                 "beside a submodel that does, or take it out of `links`."
             )
-
-    def dimensions(self) -> Mapping[str, Sequence[str | None]]:
-        """The names of each variable's axes, where the program has any."""
-        return {}
-
-    def coordinates(self) -> Mapping[str, Any]:
-        return {}
 
     def node_names(self, shapes: Mapping[str, tuple[int, ...]]) -> Values:
         return element_names(shapes, self.links, self.name)

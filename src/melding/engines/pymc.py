@@ -1,6 +1,5 @@
 """PyMC. At an end of the chain `pm.sample` draws. In a merge numba compiles its density."""
 
-import hashlib
 import logging
 import time
 import warnings
@@ -13,13 +12,16 @@ import cloudpickle
 import numba
 import numpy as np
 
-from melding.arrays import Array, Values
+from melding.arrays import Array, Axis, Values
+from melding.core import constraints
+from melding.core.agreement import Order
 from melding.core.density import Constant, Density, Packed
 from melding.core.part import Length, part_of
 from melding.core.supports import Integer, Layout, Real
 from melding.errors import MeldingError
-from melding.files.stan_output import STATISTICS
+from melding.files.stan_output import statistics_among
 from melding.runtime.clock import compiling, count_as_compiling
+from melding.runtime.fingerprint import fingerprint
 
 from .c_density import gradient_at, value_at
 from .graph import Cut, Graph
@@ -44,6 +46,7 @@ class PyMC(Traced):
             that sampler.
         units: As for `Submodel`.
         thin: Iterations for each draw, on top of `sample`'s own `thin`.
+        prior_draws: How many draws of its prior to make, if its marginal has to be estimated.
     """
 
     engine = "pymc"
@@ -86,8 +89,47 @@ def _loaded(pickled: bytes) -> Any:
     return cloudpickle.loads(pickled)
 
 
+def _confining_transform(model: Any, variable: Any) -> Any:
+    """One that the user gave, such as `ordered`. PyMC's own only follows the distribution."""
+    from pymc.distributions.transforms import _default_transform
+
+    given, default = (
+        model.rvs_to_transforms[variable],
+        _default_transform(variable.owner.op, variable),
+    )
+    first, second = (fingerprint(type(t), getattr(t, "args_fn", None)) for t in (given, default))
+    return None if first == second else given
+
+
+def _confined(log_density: Any, transform: Any, value: Any, inputs: Sequence[Any]) -> Any:
+    """Zero density at a `value` that the transform does not map back to itself."""
+    import pytensor.tensor as pt
+
+    if transform is None:
+        return log_density
+    back = transform.backward(transform.forward(value, *inputs), *inputs)
+    return pt.switch(pt.all(pt.isclose(back, value)), log_density, -np.inf)
+
+
+def _constraints(transform: Any) -> list[str]:
+    from pymc.distributions import transforms
+
+    if isinstance(transform, transforms.ChainedTransform):
+        # Only the first acts on the variable itself, but a log or the like keeps its order.
+        first, *others = map(_constraints, transform.transform_list)
+        return first or [constraints.ORDERED] * ([constraints.ORDERED] in others)
+    if isinstance(transform, transforms.SimplexTransform | transforms.SumTo1):
+        return [constraints.SHARES]
+    if isinstance(transform, transforms.ZeroSumTransform):
+        names = {-1: constraints.ZERO_SUM, -2: constraints.COLUMN_ZERO_SUM}
+        return [names[axis] for axis in transform.zerosum_axes if axis in names]
+    return [constraints.ORDERED] * isinstance(transform, transforms.Ordered)
+
+
 @part_of.register(PyMC)
 class _PyMCPart(TracedPart):
+    library = "PyMC"
+
     def __init__(self, model: PyMC) -> None:
         self.pickled = _pickled(model.model)
         super().__init__(model)
@@ -98,6 +140,7 @@ class _PyMCPart(TracedPart):
 
     @cached_property
     def variables(self) -> Mapping[str, Variable]:
+        import pymc as pm
         import pytensor
 
         model = self.model
@@ -107,6 +150,12 @@ class _PyMCPart(TracedPart):
             "random": model.free_RVs,
         }
         found = {v.name: (kind, v) for kind, variables in kinds.items() for v in variables}
+        for name, (_, variable) in found.items():
+            if not isinstance(variable, pytensor.tensor.TensorVariable):
+                raise EngineError(
+                    f"{name} of '{self.name}' is no plain tensor, as when it is from pymc.dims. "
+                    "Write it with PyMC's usual distributions, such as pm.Normal, and their `dims`."
+                )
         outputs = [variable.shape for _, variable in found.values()]
         with _quietly():
             shapes = pytensor.function([], outputs, mode=UNCOMPILED, no_default_updates=True)()
@@ -114,13 +163,15 @@ class _PyMCPart(TracedPart):
             name: Variable(
                 kind,
                 (Real if variable.dtype.startswith("float") else Integer)(tuple(map(int, shape))),
-                model.named_vars_to_dims.get(name, ()),
+                [
+                    Axis(k, model.coords.get(k) or ())
+                    for k in model.named_vars_to_dims.get(name, ())
+                ],
+                _constraints(model.rvs_to_transforms.get(variable)),
+                kind == "random" and isinstance(variable.owner.op, pm.Flat | pm.HalfFlat),
             )
             for (name, (kind, variable)), shape in zip(found.items(), shapes, strict=True)
         }
-
-    def coordinates(self) -> Mapping[str, Any]:
-        return {name: labels for name, labels in self.model.coords.items() if labels is not None}
 
     def graph(self) -> Graph:
         from pytensor.graph.traversal import ancestors
@@ -140,7 +191,8 @@ class _PyMCPart(TracedPart):
         unknown, observed = (
             [v.name for v in group] for group in (model.free_RVs, model.observed_RVs)
         )
-        return Graph(parents, unknown, observed, factors)
+        confined = [v.name for v in model.free_RVs if _confining_transform(model, v)]
+        return Graph(parents, unknown, observed, factors, confined)
 
     def _given_data(self, nodes: Sequence[str]) -> list[Any]:
         """These variables, with any observed parent held at its data."""
@@ -153,12 +205,25 @@ class _PyMCPart(TracedPart):
     def log_prior(self, node: str) -> Callable[[Array], Array]:
         import pymc as pm
         import pytensor.tensor as pt
+        from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+        from pytensor.graph.replace import vectorize_graph
+        from pytensor.graph.rewriting.basic import in2out
+        from pytensor.graph.rewriting.utils import rewrite_graph
 
+        # Not every logp takes an axis of draws, so it is written for one and then vectorised.
         (variable,) = self._given_data([node])
-        values = pt.tensor(dtype="float64", shape=(None,) * (variable.ndim + 1))
+        one, many = (
+            pt.tensor(dtype="float64", shape=(None,) * (variable.ndim + k)) for k in (0, 1)
+        )
         with compiling(), _quietly():
-            terms = pm.logp(variable, values.astype(variable.dtype))
-            return pm.compile([values], terms, mode=UNCOMPILED)
+            value = variable.type.filter_variable(one.astype(variable.dtype))
+            transform = _confining_transform(self.model, self.model[node])
+            total = _confined(
+                pm.logp(variable, value).sum(), transform, value, variable.owner.inputs
+            )
+            checks = in2out(local_check_parameter_to_ninf_switch)
+            checked: Any = rewrite_graph(total, include=(), custom_rewrite=checks)
+            return pm.compile([many], vectorize_graph(checked, {one: many}), mode=UNCOMPILED)
 
     def simulate(self, nodes: Sequence[str], count: int, rng: np.random.Generator) -> Values:
         import pymc as pm
@@ -185,16 +250,17 @@ class _PyMCPart(TracedPart):
             ) from None
         count_as_compiling(time.perf_counter() - start - found.posterior.attrs["sampling_time"])
         values = {name: found.posterior[name].values[0] for name in self.recorded}
-        for ours, theirs in STATISTICS.items():
-            if theirs in found.sample_stats and found.sample_stats[theirs].ndim == 2:
-                values[ours] = found.sample_stats[theirs].values[0]
+        statistics = {name: v.values[0] for name, v in found.sample_stats.items() if v.ndim == 2}
+        values |= statistics_among(statistics)
         return {name: draws[:: length.thin] for name, draws in values.items()}
 
-    def compile(self, held: Sequence[str], initial: Values) -> Compiled:
-        key = hashlib.sha256(self.pickled).digest(), tuple(held), self.severed, tuple(self.recorded)
+    def compile(
+        self, held: Sequence[str], orders: Mapping[str, Order], initial: Values
+    ) -> Compiled:
+        key = fingerprint(self.pickled, held, orders, self.severed, self.recorded)
         with compiling(), _quietly():
             if key not in _merging:
-                _merging[key] = _Merging(self, held, self.severed)
+                _merging[key] = _Merging(self, held, orders, self.severed)
             merging = _merging[key]
             return Compiled(
                 merging.start(initial), merging.reals, merging.density, merging.variables
@@ -204,7 +270,9 @@ class _PyMCPart(TracedPart):
 class _Merging:
     """The model as functions of the merge's vector. Compiling them takes some seconds."""
 
-    def __init__(self, part: _PyMCPart, held: Sequence[str], cut: Cut) -> None:
+    def __init__(
+        self, part: _PyMCPart, held: Sequence[str], orders: Mapping[str, Order], cut: Cut
+    ) -> None:
         import pymc as pm
         import pytensor.tensor as pt
         from pymc.model.transform.conditioning import remove_value_transforms
@@ -212,7 +280,9 @@ class _Merging:
         from pytensor.graph.replace import graph_replace, vectorize_graph
 
         self.name, supports = part.name, {node: part.variables[node].support for node in held}
-        model = cloudpickle.loads(part.pickled)
+        self.original, model = part.model, cloudpickle.loads(part.pickled)
+        # PyMC cannot rewrite a model that has `initval`s, so the original supplies the start.
+        model.rvs_to_initial_values.update(dict.fromkeys(model.rvs_to_initial_values))
         model = freeze_dims_and_data(
             model, data=[v.name for v in model.data_vars if v.name not in held]
         )
@@ -220,7 +290,7 @@ class _Merging:
         blanks = {node: np.zeros(supports[node].shape, model[node].dtype) for node in severed}
         model = pm.do(model, blanks) if blanks else model
         random = [node for node in held if model[node] in model.free_RVs]
-        self.model = model = remove_value_transforms(model, random) if random else model
+        model = remove_value_transforms(model, random) if random else model
 
         own = [v for v in model.free_RVs if v.name not in (*held, *cut.lost)]
         own.sort(key=lambda variable: not variable.dtype.startswith("float"))
@@ -229,13 +299,19 @@ class _Merging:
         self.reals = sum(int(np.prod(shapes[v.name])) for v in own if v.dtype.startswith("float"))
         inputs = self.own | {k: model.rvs_to_values.get(model[k], model[k]) for k in held}
         x = pt.vector("x", dtype="float64")
-        pieces = slices_of(x, shapes | {node: support.shape for node, support in supports.items()})
+        pieces = slices_of(
+            x, shapes | {node: support.shape for node, support in supports.items()}, orders
+        )
         swaps = {v: v.type.filter_variable(pieces[k].astype(v.dtype)) for k, v in inputs.items()}
 
         potentials = [v for v in model.potentials if v.name not in cut.lost]
         total = model.logp([*own, *(model[k] for k in random), *model.observed_RVs, *potentials])
         if random:  # An impossible link may leave the rest undefined.
             total = pt.switch(pt.isneginf(model.logp([model[k] for k in random])), -np.inf, total)
+        for node in random:
+            transform = _confining_transform(part.model, part.model[node])
+            total = _confined(total, transform, inputs[node], model[node].owner.inputs)
+            (total,) = model.replace_rvs_by_values([total]) if transform else (total,)
         total = graph_replace(pm.pytensorf.rewrite_pregrad(total), swaps, strict=False)
         slope: Any = pt.grad(total, x, disconnected_inputs="ignore")
         self.functions = []
@@ -258,8 +334,8 @@ class _Merging:
     def _point(self, initial: Values) -> Values:
         from pymc.initial_point import make_initial_point_fn
 
-        given = {self.model[k]: v for k, v in initial.items() if k in self.own}
-        point = make_initial_point_fn(model=self.model, overrides=given)(0)
+        given = {self.original[k]: v for k, v in initial.items() if k in self.own}
+        point = make_initial_point_fn(model=self.original, overrides=given)(0)
         return {name: point[value.name] for name, value in self.own.items()}
 
     def start(self, initial: Values) -> Array:

@@ -10,20 +10,25 @@ from typing import Any
 import numpy as np
 
 from melding.arrays import Array, Values
+from melding.core.agreement import Reading
 from melding.core.part import Conditional, Length, part_of
-from melding.errors import MeldingError, check_dict, listed
+from melding.core.supports import Integer, Real
+from melding.errors import MeldingError, check_dict, listed, warn
 from melding.files.node_names import variable_of
 from melding.files.stan_output import STATISTICS, with_depth_flag
 
-from . import stan_priors, stan_samplers, stan_text
+from . import stan_samplers, stan_text
 from .graph import Cut, UnknownPrior
 from .installed import FIXES, EngineError, require, status
 from .old_stan import modernised
 from .program import FilePart, Program
 from .stan_library import Instance, build
 from .stan_merge import Merging
+from .stan_priors import Priors
+from .stan_values import Constants
 
 BACKENDS = ("cmdstan", "pystan")
+PRIOR_CHAINS, PRIOR_THIN = 4, 10  # An estimate takes its draws for independent.
 
 
 def default_backend() -> str:
@@ -48,7 +53,12 @@ class Stan(Program):
     `backend` is "cmdstan" or "pystan"; by default, the first of those that is installed.
     `settings` holds any of `adapt_delta`, `max_treedepth`, `step_size`, `adapt_init_phase`,
     `adapt_metric_window`, `adapt_step_size` and, for CmdStan, `metric`. They govern Stan's own
-    sampler, which a merge does not use. The other arguments are those of every program.
+    sampler, which a merge does not use.
+
+    Where the links' prior cannot be read from the program, say how to run it without its
+    likelihood. `prior_data` holds the items of `data` that change for that, such as brms's
+    `{"prior_only": 1}`. `prior_program` is the path of a second program, with the same names for
+    the links. Give either or both. The other arguments are those of every program.
     """
 
     engine = "stan"
@@ -58,6 +68,8 @@ class Stan(Program):
         *arguments: Any,
         backend: str | None = None,
         settings: Mapping[str, Any] | None = None,
+        prior_program: str | os.PathLike[str] | None = None,
+        prior_data: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> None:
         super().__init__(*arguments, **options)
@@ -79,6 +91,32 @@ class Stan(Program):
             # Stan reads a whole number as a real, but not the other way round.
             if np.all((np.abs(array) < 2**31) & (array == np.round(array))):
                 data[name] = array.astype(np.int64)
+        self.prior: Stan | None = None
+        if prior_program is not None or prior_data is not None:
+            check_dict(prior_data or {}, f"`prior_data` of '{self.name}'")
+            self.prior = Stan(
+                self.name,
+                prior_program or self.path,
+                data | dict(prior_data or {}),
+                links=self.links,
+                backend=backend,
+                settings=settings,
+            )
+            self._check_prior(self.prior, prior_data or {})
+
+    def _check_prior(self, prior: "Stan", changed: Collection[str]) -> None:
+        """A run that still had its likelihood would pass the posterior off as the prior."""
+        unread = set(changed) - stan_text.words(prior.source)
+        if unread:
+            raise MeldingError(
+                f"{prior.path} has no data {listed(sorted(unread))} for `prior_data`"
+            )
+        is_same = all(np.array_equal(self.data.get(k), prior.data[k]) for k in changed)  # type: ignore[arg-type]
+        if is_same and prior.source == self.source:
+            raise MeldingError(
+                f"`prior_program` and `prior_data` change nothing in '{self.name}', so it would "
+                "keep its likelihood"
+            )
 
 
 @part_of.register(Stan)
@@ -88,6 +126,7 @@ class _StanPart(FilePart):
     def __init__(self, model: Stan) -> None:
         super().__init__(model)
         self.backend, self.settings = model.backend, model.settings
+        self.prior = model.prior and _StanPart(model.prior)
         self.code, self.renamed = modernised(self.source)
         self.declared = stan_text.declarations(self.code)
         self.inputs = [
@@ -123,18 +162,69 @@ class _StanPart(FilePart):
             f"is a simplex or the like, which {listed(found)} in '{self.name}' is not"
         )
 
-    def stated_prior(self, link: str, links: Collection[str]) -> Any:
-        variables = [variable_of(self._in_code(node)) for node in self.nodes(links)]
-        data = {k: v for k, v in self._for_code(self.data).items() if k not in variables}
-        return stan_priors.stated_prior(
-            self.code, data, self._in_code(self.key_of(link)), variables
+    def _variables(self, links: Collection[str]) -> list[str]:
+        return [variable_of(self._in_code(node)) for node in self.nodes(links)]
+
+    def _constants(self) -> Constants:
+        inputs, data = self._variables(self.inputs), self._for_code(self.data)
+        return Constants(self.code, {name: data[name] for name in data.keys() - inputs})
+
+    def reading(self, link: str) -> Reading:
+        constants, names = self._constants(), self._variables([link])
+        try:
+            shapes = {name: constants.shape(name) for name in names}
+        except (KeyError, UnknownPrior):  # Stan will know, or else will say what is wrong.
+            shapes = {}
+        support = None
+        if shapes and all(map(all, shapes.values())):
+            ends = {name: constants.known_limits(name, shapes[name]) for name in names}
+            lower, upper = (
+                self.linked(link, self._as_written({k: pair[i] for k, pair in ends.items()}))
+                for i in (0, 1)
+            )
+            is_whole = all(constants.declared[name].kind == "int" for name in names)
+            support = (Integer if is_whole else Real)(lower.shape, lower=lower, upper=upper)
+        key = self.key_of(link)
+        declaration = self._declaration(key) if key == variable_of(key) else None
+        constraints = (
+            (stan_text.VECTORS | stan_text.MATRICES).get(declaration.kind, [])
+            if declaration
+            else []
         )
+        return Reading(self.name, support, constraints=constraints)
+
+    def stated_prior(self, link: str, links: Collection[str], has_likelihood: bool = True) -> Any:
+        if self.prior:
+            return self.prior.stated_prior(link, links, has_likelihood=False)
+        priors = Priors(
+            self.code, self._for_code(self.data), self._variables(links), has_likelihood
+        )
+        return priors.stated(self._in_code(self.key_of(link)))
 
     def find_cut(self, links: Collection[str], others: Collection[str]) -> Cut:
         raise UnknownPrior("Stan has no graph (declare the link as data, with no prior)")
 
-    def prior_draws(self, links: Collection[str], count: int, rng: np.random.Generator) -> Values:
-        raise UnknownPrior("Stan cannot draw from a prior alone")
+    def draw_prior(self, links: Collection[str], rng: np.random.Generator) -> Values:
+        if not self.prior:
+            raise UnknownPrior(
+                "Stan cannot leave out a likelihood by itself (give a `prior_program`, or a switch "
+                "in `prior_data` such as {'prior_only': 1})"
+            )
+        self.prior.require_inputs(())
+        length = Length(-(-self.prior_draws // PRIOR_CHAINS), 1000, PRIOR_THIN)
+        chains = [self.prior.draw(length, rng, chain) for chain in range(PRIOR_CHAINS)]
+        diverged = sum(chain.get(f"{self.name}.divergent__", np.zeros(0)).sum() for chain in chains)
+        if diverged:
+            warn(
+                "stan-divergent",
+                f"{self.name} prior",
+                f"{diverged:.0f} draws of the prior of '{self.name}' ended in a divergence, so its "
+                "estimated marginal may be wrong. In `prior_program`, draw the links with _rng "
+                "functions among the generated quantities.",
+            )
+        return {
+            k: np.concatenate([chain[k] for chain in chains])[: self.prior_draws] for k in links
+        }
 
     def _backend(self) -> str:
         backend = self.backend or default_backend()
@@ -142,8 +232,8 @@ class _StanPart(FilePart):
         return backend
 
     def _library(self, stored: Collection[str]) -> Path:
-        linked = [variable_of(self._in_code(node)) for node in self.nodes(stored)]
-        return self._guarded(build, stan_text.with_free(self.code, linked), self._backend())
+        code = stan_text.with_free(self.code, self._variables(stored))
+        return self._guarded(build, code, self._backend())
 
     def prepare(self, stored: Collection[str]) -> bool:
         if stored:
@@ -157,7 +247,7 @@ class _StanPart(FilePart):
         stored = {self._in_code(key): link for key, link in self.links.items() if link in given}
         stan, links = Instance(self._library(stored.values())), list(stored.values())
         data, initial = self._for_code(self.data), self._for_code(self.initial(chain))
-        merging = self._guarded(Merging, self.name, stan, self.declared, data, stored, given)
+        merging = self._guarded(Merging, self.name, stan, self._constants(), data, stored, given)
         self._check_recorded(self._as_written(merging.shapes | self.declared))
         return self._guarded(
             merging.conditional, initial, lambda v: self.named(self._as_written(v), links), rng

@@ -6,21 +6,21 @@ they go into Stan's unconstrained vector as they are. Links that are data go int
 
 import math
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from melding.arrays import Array, Values, count_of
+from melding.core.agreement import Reading, agree
 from melding.core.density import Constant, Density, Packed, Term
 from melding.core.part import Conditional
-from melding.core.supports import Integer, Layout, Real
+from melding.core.supports import Integer, Layout, Real, support_of
 from melding.errors import MeldingError
 from melding.files.node_names import Links, apply_links, nodes_of, variable_of, variables_in
 
 from .c_density import gradient_at, value_at
 from .stan_library import Instance
-from .stan_text import Declaration
+from .stan_values import Constants
 
 TRIED = range(0, 5000, 97)  # Stored draws, well apart, until the program can be run with one.
 Cell = tuple[str, int]  # A datum's name and element, or no name and a place among the parameters.
@@ -33,34 +33,31 @@ class Merging:
         self,
         name: str,
         stan: Instance,
-        declared: Mapping[str, Declaration],
+        constants: Constants,
         data: Mapping[str, Array],
         stored: Links,
         given: Values,
     ) -> None:
-        self.name, self.stan, self.declared, self.data = name, stan, declared, dict(data)
-        self.constants = {k: float(v) for k, v in data.items() if k not in stored and not v.ndim}
+        self.name, self.stan, self.data = name, stan, dict(data)
+        self.declared = declared = constants.declared
         free, self.shapes = self._load(stored, given)
         self.size = len(free)
         # Every element of a variable that holds a link gets a number, by which links are traced.
         cells: list[Cell] = []
-        limits: list[tuple[float, float]] = []
+        limits: list[Array] = []
         numbers = {}
         for variable in variables_in(stored):
             owner, places = self._places(variable, free)
             numbers[variable] = len(cells) + np.arange(places.size).reshape(1, *places.shape)
             cells += [(owner, place) for place in places.ravel().tolist()]
-            limits += [self._limits(variable)] * places.size
+            limits += list(constants.known_limits(variable, places.shape).reshape(2, -1).T)
         traced = apply_links(numbers, stored, name)
 
         links = {}
         for key, link in stored.items():
             shape = traced[link].shape[1:]
-            if shape != given[link].shape[1:]:
-                raise MeldingError(
-                    f"the link '{link}' has shape {given[link].shape[1:]} in the stored draws "
-                    f"but {shape} in '{name}'"
-                )
+            # Only now is a size known that the program works out for itself.
+            agree(link, Reading("the draws", support_of(given[link])), Reading(name, Real(shape)))
             whole = all(declared[variable_of(node)].kind == "int" for node in nodes_of(key))
             lower, upper = np.moveaxis(np.array(limits)[traced[link][0]], -1, 0)
             links[link] = (Integer if whole else Real)(shape, lower=lower, upper=upper)
@@ -109,14 +106,6 @@ class Merging:
         if self.declared[variable].free_kind == "matrix":
             return "", places.reshape(*shape[:-2], shape[-1], shape[-2]).swapaxes(-1, -2)
         return "", places.reshape(shape)
-
-    def _limits(self, variable: str) -> tuple[float, float]:
-        """Bounds that are plain numbers. Stan enforces any others, by a density of zero."""
-        ends = [-np.inf, np.inf]
-        for i, text in enumerate(map(self.declared[variable].bound, ("lower", "upper"))):
-            with suppress(ValueError):
-                ends[i] = float(self.constants.get(text, text))
-        return ends[0], ends[1]
 
     def conditional(
         self, initial: Values, name: Callable[[Values], Values], rng: np.random.Generator
@@ -201,6 +190,7 @@ class Merging:
 
     def _where(self, x: Array) -> str:
         point = self.layout.unpack(x) | self._split(self._variables(x))
+        parameters = [name for name, one in self.declared.items() if one.block == "parameters"]
         with np.printoptions(precision=4, threshold=6):
-            shown = [name for name in point if name in self.given or name in self.declared]
+            shown = [k for k in point if k in self.given or k in parameters]
             return ", ".join(f"{name}={np.array2string(point[name][0])}" for name in shown)

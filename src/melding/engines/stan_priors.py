@@ -1,26 +1,32 @@
-"""The prior that a Stan program states for a link, where that is certain.
+"""The prior that a Stan program states for a link, where every use of the link is accounted for.
 
-Stan has no graph, and any statement may add to a prior. So `mu ~ normal(0, 2)` is taken as the
-marginal only if every other statement that involves mu, however indirectly, is one of these:
+Stan has no graph, and any statement may add to a prior. So we follow the link into each variable
+that is computed or drawn from it. Every statement that mentions one of those must then be
 
-    an assignment, with no bounds to enforce
+    a link's own distribution, with constant arguments
+    an assignment, with no constraint to enforce
     a likelihood, which has data on its left
-    the one distribution of an unbounded parameter, from a family that then integrates to one
+    the one distribution of an unbounded parameter, which then integrates to one
+
+Anything else, foreseen or not, raises `UnknownPrior`.
 """
 
+import ast
 import re
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 
 from melding.arrays import Array
-from melding.files.node_names import variable_of
+from melding.files.node_names import apply_links, variables_in
 
 from . import stan_text
-from .graph import UnknownPrior
-from .stated import FlatPrior, truncated
+from .graph import Graph, UnknownPrior
+from .stan_text import Statement, words
+from .stan_values import Constants, parsed
+from .stated import FlatPrior, joined, truncated
 
 FAMILIES: dict[str, Callable[..., Any]] = {
     "std_normal": lambda: stats.norm(0, 1),
@@ -37,147 +43,243 @@ FAMILIES: dict[str, Callable[..., Any]] = {
     "beta": lambda a, b: stats.beta(a, b),
     "uniform": lambda low, high: stats.uniform(low, high - low),
 }
-ON_THE_LINE = ("normal", "student_t", "cauchy", "logistic", "double_exponential")
-BLOCKS = ("transformed data", "transformed parameters", "model")
+ON_THE_LINE = ("normal", "student_t", "cauchy", "logistic", "double_exponential")  # Scale last.
+REDUCING = ("sum", "prod", "mean", "sd", "min", "max", "dot_product", "dot_self", "log_sum_exp")
 _SAMPLING = (
-    r"(?P<left>[^~]+)~\s*(?P<family>\w+)\s*\((?P<arguments>.*)\)",
-    r"target\s*\+=\s*(?P<family>\w+)_lu?p[dm]f\s*\((?P<left>[^|]+)\|?(?P<arguments>.*)\)",
+    r"(?P<left>[^~]+)~\s*(?P<family>\w+)\s*\((?P<arguments>.*?)\)\s*(?:T\s*\[(?P<ends>.*)\])?",
+    r"target\s*\+=\s*(?P<family>\w+)_lu?p[dm]f\s*\((?P<left>[^|]+)\|?(?P<arguments>.*)\)(?P<ends>)",
 )
 
 
-class Statement(NamedTuple):
-    text: str
-    is_nested: bool  # In a loop, a branch or braces.
-    # If it states a distribution:
-    left: str = ""
-    family: str = ""
-    arguments: str = ""
+class Sampling(NamedTuple):
+    """A statement that does no more than give `left` a distribution."""
+
+    left: str
+    family: str
+    arguments: list[str]
+    ends: list[str]  # Of any truncation.
+
+    @classmethod
+    def of(cls, statement: Statement) -> "Sampling | None":
+        found = next(filter(None, (re.fullmatch(f, statement.text) for f in _SAMPLING)), None)
+        opening = statement.text.index("(", found.end("family")) if found else 0
+        if not found or stan_text.closing(statement.text, opening) != found.end("arguments") + 1:
+            return None
+        arguments, ends = (found[k] and stan_text.parts(found[k]) for k in ("arguments", "ends"))
+        return cls(found["left"].strip(), found["family"], arguments or [], ends or [])
+
+    @property
+    def variable(self) -> str:
+        """The one whose elements stand on the left as they are. Empty if there is none."""
+        found = re.fullmatch(r"(?:to_vector\s*\(\s*)?(\w+)\s*(\[[^\[\]]*\]\s*)*\)?", self.left)
+        return found[1] if found else ""
 
 
-def _words(text: str) -> set[str]:
-    return set(re.findall(r"[A-Za-z]\w*", text))
+class Priors(Constants):
+    """`links` are the variables behind all of the submodel's links.
 
+    In a program that `has_likelihood`, a distribution for data is no part of the prior.
+    """
 
-def _statements(code: str) -> Iterator[Statement]:
-    """The head of a loop or a branch counts as a statement of its own."""
-    for span in filter(None, (stan_text.block(code, name) for name in BLOCKS)):
-        at, depth, governed = span.start, 0, False
-        while code[at : span.stop].strip():
-            piece = re.compile(r"\s*(?:([{}])|else\b|(?:for|if|while)\s*\(|([^;]*);?)").match(
-                code, at, span.stop
-            )
-            assert piece
-            end = stan_text.closing(code, piece.end() - 1) if piece[0][-1] == "(" else piece.end()
-            text, at = " ".join(code[at:end].split()).rstrip(";"), end
-            depth += {"{": 1, "}": -1}.get(piece[1], 0)
-            plain = re.sub(r"\)\s*T\s*\[[^\]]*\]$", ")", text)
-            found = next(filter(None, (re.fullmatch(form, plain) for form in _SAMPLING)), None)
-            # The last bracket must be the distribution's own, with nothing added after it.
-            if found and stan_text.closing(plain, plain.index("(", found.end("family"))) == len(
-                plain
-            ):
-                left = found["left"].replace(" ", "")
-                yield Statement(
-                    text, bool(depth or governed), left, *found.group("family", "arguments")
-                )
-            elif not piece[1]:
-                yield Statement(text, bool(depth or governed))
-            governed = piece[1] is None and piece[2] is None
+    def __init__(
+        self, code: str, data: Mapping[str, Array], links: Collection[str], has_likelihood: bool
+    ) -> None:
+        super().__init__(code, {name: data[name] for name in data.keys() - links})
+        self.links, self.has_likelihood = links, has_likelihood
+        span = stan_text.block(code, "functions") or range(0)
+        self.functions = code[span.start : span.stop]
+        self.model = [s for s in self.statements if s.block != "generated quantities"]
+        self.sampling = [(s, found) for s in self.model if (found := Sampling.of(s))]
 
+        parents: dict[str, set[str]] = {}
+        for statement in self.model:
+            for name in statement.assigns:
+                parents.setdefault(name, set()).update(words(statement.text) - {name})
+        for _, found in self.sampling:
+            if self._block_of(found.variable) == "parameters" and found.variable not in links:
+                parents.setdefault(found.variable, set()).update(words(*found.arguments))
+        self.graph = Graph(parents, (), ())
+        self.involved = {*links, *self.graph.below(links)}
 
-def _assigned(text: str) -> str:
-    """The variable that a statement assigns to, if it does no more than that."""
-    found = re.fullmatch(r"[\w\s\[\],]*?(\w+)\s*(?:\[[^=]*\])?\s*[-+*/]?=(?!=).*", text)
-    is_plain = found and found[1] not in ("target", "jacobian") and not re.search(r"_lp\b", text)
-    return found[1] if found and is_plain else ""
+    def stated(self, key: Any) -> Any:
+        """The prior of a node, or of a tuple of them."""
+        for statement in self.model:
+            if not self._is_accounted_for(statement):
+                raise UnknownPrior(f"the statement '{statement.text[:60]}' may be part of it")
+        numbers, count = {}, 0  # Every element gets a number, by which it is traced.
+        for variable in variables_in({key: ""}):
+            if self._block_of(variable) not in ("data", "parameters"):
+                raise UnknownPrior(f"{variable} is not a parameter or an item of data")
+            shape = self._shape_or_one(variable)
+            numbers[variable] = count + np.arange(np.prod(shape, dtype=int)).reshape(1, *shape)
+            count += numbers[variable].size
+        linked = apply_links(numbers, {key: "link"}, "the program")["link"][0]
+        factors = [f for name, own in numbers.items() for f in self._factors(name, own[0], linked)]
+        return joined(linked, factors)
 
+    def _block_of(self, name: str) -> str:
+        return self.declared[name].block if name in self.declared else ""
 
-def _number(text: str, data: Mapping[str, Array]) -> Any:
-    text = text.strip()
-    if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text):
-        return float(text)
-    if text in data:
-        return data[text].astype(float)[()]
-    raise UnknownPrior(f"'{text}' is neither a number nor an item of the data")
+    def _shape_or_one(self, variable: str) -> tuple[int, ...]:
+        """If its size is not known, it can still have one distribution for all its elements."""
+        try:
+            return self.shape(variable)
+        except UnknownPrior:
+            return ()
 
+    def _is_accounted_for(self, statement: Statement) -> bool:
+        text, found = statement.text, Sampling.of(statement)
+        if words(*statement.heads) & self.involved or re.search(r"\btarget\s*\(", text):
+            return False
+        if not words(text) & self.involved or self._is_switched_off(statement):
+            return True
+        if re.search(r"_(lp|jacobian)\s*\(", text):  # These functions add to the target.
+            return False
+        if found and self._is_observed(found.left):
+            return self.has_likelihood
+        if re.search(r"\b(reject|fatal_error)\b", self.functions) and self._own_functions(text):
+            return False
+        if found and found.variable in self.links:
+            return not words(*found.arguments, *found.ends) & self.involved
+        if found:
+            return self._integrates_to_one(statement, found)
+        declared = [self.declared[k] for k in words(text) if k in self.declared]
+        for one in (one for one in declared if one.span == statement.span):
+            is_checked = one.is_constrained and set(one.names) & (self.involved - {*self.links})
+            limits = one.bound("lower"), one.bound("upper"), *one.dimensions
+            return not (is_checked or words(*limits) & self.involved)
+        return bool(statement.assigns) or text.startswith("print(")
 
-def _require_no_other_prior(
-    statements: list[Statement],
-    declared: Mapping[str, stan_text.Declaration],
-    links: Collection[str],
-) -> None:
-    """Follow the links through assignments and through the parameters that are drawn from them."""
-    involved, before = set(links), set[str]()
-    while involved != before:
-        before = set(involved)
-        for statement in statements:
-            if _words(statement.arguments or statement.text) & involved:
-                name = variable_of(statement.left) or _assigned(statement.text)
-                if not (statement.left and name in declared and declared[name].block == "data"):
-                    involved |= {name} - {""}
-    for name, declaration in declared.items():
-        if _words(declaration.bounds) & involved:
-            raise UnknownPrior(f"the bounds of {name} depend on the link")
-    lefts = [variable_of(statement.left) for statement in statements]
-    for statement, name in zip(statements, lefts, strict=True):
-        if not _words(statement.text) & involved:
-            continue
-        one = declared.get(name)
-        if name in links:  # Its own prior, if nothing else is involved.
-            harmless = not _words(statement.arguments) & involved
-        elif one and one.block == "data":
-            harmless = not _words(statement.left) & involved
-        elif one:
-            is_free = not one.bounds.strip() and one.kind == one.free_kind
-            # In a loop it must be indexed, or else it would be given that distribution many times.
-            form = r"\w+\[[a-zA-Z_,]+\]" if statement.is_nested else r"\w+"
-            is_whole = re.fullmatch(form, statement.left) and statement.text[-1] == ")"
-            harmless = bool(is_free and is_whole and lefts.count(name) == 1)
-            harmless &= statement.family in ON_THE_LINE and name not in _words(statement.arguments)
+    def _own_functions(self, text: str) -> set[str]:
+        return set(re.findall(r"(\w+)\s*\([^(){};]*\)\s*\{", self.functions)) & words(text)
+
+    def _is_switched_off(self, statement: Statement) -> bool:
+        try:
+            return not any(True for _ in self._passes(statement.heads, {}))
+        except UnknownPrior:
+            return False
+
+    def _is_observed(self, left: str) -> bool:
+        """Whether it is computed from data alone. A constant, or a mere size, may be a prior."""
+        if words(left) & self.involved:
+            return False
+        while re.search(r"\[[^\[\]]*\]", left):
+            left = re.sub(r"\[[^\[\]]*\]", "", left)
+        names = words(left) & self.declared.keys()
+        sources = names | self.graph.above(names)
+        if left not in self.declared or self._block_of(left) != "data":
+            sources -= words(*(size for one in self.declared.values() for size in one.dimensions))
+        is_fixed = all(self._block_of(name) in ("data", "transformed data") for name in names)
+        return is_fixed and "data" in map(self._block_of, sources)
+
+    def _integrates_to_one(self, statement: Statement, found: Sampling) -> bool:
+        name = found.variable
+        if self._block_of(name) != "parameters" or found.family not in ON_THE_LINE or found.ends:
+            return False
+        if sum(other.variable == name for _, other in self.sampling) > 1:
+            return False
+        # Each element must get its distribution once: by the loops' counters, and from no more
+        # values of the arguments than it has itself.
+        loops = [re.fullmatch(r"for ?\( ?(\w+) in [^\[]+:.+\)", head) for head in statement.heads]
+        counters = [loop[1] for loop in loops if loop]
+        subscripts = re.findall(r"[^\[\], )]+", found.left.partition("[")[2])
+        branches = [head for head, loop in zip(statement.heads, loops, strict=True) if not loop]
+        if sorted(subscripts) != sorted(counters) or not self._are_fixed_branches(branches):
+            return False
+        if not self._rank(parsed(found.left)) and any(
+            self._rank(parsed(argument)) for argument in found.arguments
+        ):
+            return False
+        # A scale that is not positive has no density, and so would confine the link.
+        scale = re.sub(r"\b(exp|abs|square|inv_logit)\s*\(.*\)", "", found.arguments[-1])
+        unbounded = [k for k in words(scale) & {*self.links} if not self.declared[k].bound("lower")]
+        return not unbounded and name not in self.graph.above([name])
+
+    def _are_fixed_branches(self, heads: Sequence[str]) -> bool:
+        blocks = {self._block_of(name) for name in words(*heads)}
+        return all(h.startswith("if") for h in heads) and blocks <= {"", "data", "transformed data"}
+
+    def _rank(self, node: ast.AST) -> int:
+        """Zero for an expression that is surely one number, and otherwise its axes."""
+        match node:
+            case ast.Name(name) if name[1:] in self.declared:
+                return len(self.declared[name[1:]].dimensions)
+            case ast.Subscript(whole, index):
+                subscripts = index.elts if isinstance(index, ast.Tuple) else [index]
+                return self._rank(whole) - sum(not self._rank(one) for one in subscripts)
+            case ast.BinOp(left, ast.Mult(), right) if self._rank(left) == self._rank(right) == 1:
+                return 0  # A row times a column.
+            case ast.Call(ast.Name(name)):
+                if name[1:] in REDUCING or re.search(rf"\breal\s+{name[1:]}\b", self.functions):
+                    return 0
+                if self._own_functions(name[1:]) or re.search("vector|array|matrix|simplex", name):
+                    return 1
+            case ast.List() | ast.Set() | ast.Slice():
+                return 1
+        return max(map(self._rank, ast.iter_child_nodes(node)), default=0)
+
+    def _passes(self, heads: Sequence[str], counters: dict[str, int]) -> Iterator[dict[str, int]]:
+        """The loops' counters, for each time that a statement under these heads is run."""
+        if not heads:
+            yield counters
+        elif heads[0].startswith("if"):
+            if self.value(heads[0][2:], counters):
+                yield from self._passes(heads[1:], counters)
         else:
-            is_declaration = re.fullmatch(rf"(array|{stan_text.TYPES})\b[^=<]*", statement.text)
-            harmless = bool(_assigned(statement.text) or is_declaration)
-        if not harmless:
-            raise UnknownPrior(f"the statement '{statement.text[:60]}' may be part of it")
+            loop = re.fullmatch(r"for ?\( ?(\w+) in ([^:]+):(.+)\)", heads[0])
+            if not loop or any(s.text in ("break", "continue") for s in self.model):
+                raise UnknownPrior(f"the loop '{heads[0][:60]}' is not read")
+            for step in range(self.value(loop[2], counters), self.value(loop[3], counters) + 1):
+                yield from self._passes(heads[1:], counters | {loop[1]: step})
+
+    def _factors(self, name: str, numbers: Array, linked: Array) -> Iterator[tuple[Any, Array]]:
+        """The distributions of this variable's `linked` elements, each with their `numbers`."""
+        declaration, (lower, upper) = self.declared[name], self.limits(name)
+        waiting = set(linked.flat) & set(numbers.flat)
+
+        def limits_of(elements: Array) -> list[Any]:
+            ends = (_for_each(end, numbers).ravel() for end in (lower, upper))
+            return [end[elements - numbers.flat[0]] for end in ends]
+
+        for statement, found in self.sampling:
+            for counters in self._passes(statement.heads, {}) if found.variable == name else ():
+                named = np.asarray(self.value(found.left, counters | {name: numbers}))
+                is_linked = np.isin(named, linked)
+                if not is_linked.any():
+                    continue
+                elements = named[is_linked]
+                if len(waiting.intersection(elements)) < len(elements):
+                    raise UnknownPrior(f"{name} is given a distribution more than once")
+                waiting.difference_update(elements)
+                arguments = [self.value(text, counters) for text in found.arguments]
+                if (declaration.kind, found.family, named.ndim) == ("simplex", "dirichlet", 1):
+                    yield stats.dirichlet(*arguments), named
+                    continue
+                if found.family not in FAMILIES or declaration.kind != declaration.free_kind:
+                    raise UnknownPrior(
+                        f"'{statement.text[:60]}' is not read for a {declaration.kind}"
+                    )
+                ends = limits_of(elements)
+                for i, text in enumerate(found.ends):
+                    if text.strip():
+                        ends[i] = (np.maximum, np.minimum)[i](ends[i], self.value(text, counters))
+                arguments = [_alike(_for_each(value, named)[is_linked]) for value in arguments]
+                yield truncated(FAMILIES[found.family](*arguments), *map(_alike, ends)), elements
+        if waiting:
+            elements = np.array(sorted(waiting))
+            low, high = map(_alike, limits_of(elements))
+            if declaration.kind != declaration.free_kind:
+                raise UnknownPrior(f"the constraint of a {declaration.kind} changes it")
+            is_bounded = declaration.block == "parameters" and np.isfinite(high - low).all()
+            yield stats.uniform(low, high - low) if is_bounded else FlatPrior(), elements
 
 
-def stated_prior(code: str, data: Mapping[str, Array], node: Any, links: Collection[str]) -> Any:
-    """Of `node`. `links` are the variables behind all of the submodel's links."""
-    declared, statements = stan_text.declarations(code), list(_statements(code))
-    declaration = declared.get(variable_of(node)) if isinstance(node, str) else None
-    if not declaration:
-        raise UnknownPrior(f"{node} is not one parameter or one item of data")
-    _require_no_other_prior(statements, declared, links)
-    variable, node = variable_of(node), node.replace(" ", "")
-    # A statement about another single element says nothing of this one.
-    is_element = re.compile(r"\w+\[[\d,]+\]").fullmatch
-    own = [
-        statement
-        for statement in statements
-        if variable_of(statement.left) == variable
-        and not (is_element(node) and is_element(statement.left) and statement.left != node)
-    ]
-    if len(own) > 1 or any(s.is_nested or s.left not in (node, variable) for s in own):
-        raise UnknownPrior(f"{node} does not have one statement, outside any loop or branch")
-    arguments = [_number(a, data) for s in own for a in stan_text.parts(s.arguments) if a.strip()]
-    if declaration.kind == "simplex" and node == variable and own and own[0].family == "dirichlet":
-        return stats.dirichlet(*arguments)
-    if declaration.kind != declaration.free_kind:
-        raise UnknownPrior(f"the constraint of a {declaration.kind} changes it")
-    lower = _number(declaration.bound("lower"), data) if declaration.bound("lower") else -np.inf
-    upper = _number(declaration.bound("upper"), data) if declaration.bound("upper") else np.inf
-    if node != variable and any(map(np.ndim, (*arguments, lower, upper))):
-        raise UnknownPrior(f"{node} is part of a variable whose elements differ")
-    if not own:
-        is_bounded = declaration.block == "parameters" and np.isfinite(upper - lower).all()
-        return stats.uniform(lower, upper - lower) if is_bounded else FlatPrior()
-    if own[0].family not in FAMILIES:
-        raise UnknownPrior(f"the distribution in '{own[0].text[:60]}' is not read")
-    ends = re.search(r"T\s*\[([^,]*),([^,]*)\]$", own[0].text)
-    if not ends and own[0].text[-1] != ")":
-        raise UnknownPrior(f"the truncation in '{own[0].text[:60]}' is not read")
-    if ends and ends[1].strip():
-        lower = np.maximum(lower, _number(ends[1], data))
-    if ends and ends[2].strip():
-        upper = np.minimum(upper, _number(ends[2], data))
-    return truncated(FAMILIES[own[0].family](*arguments), lower, upper)
+def _for_each(value: Any, elements: Array) -> Array:
+    try:
+        return np.broadcast_to(value, elements.shape).astype(float)
+    except ValueError:
+        raise UnknownPrior("its distribution or bounds have more values than it has") from None
+
+
+def _alike(values: Array) -> Any:
+    return values[0] if np.all(values == values[0]) else values

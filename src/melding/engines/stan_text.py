@@ -1,21 +1,44 @@
-"""Stan source as text: its includes, its declarations, and its links freed from their bounds.
+"""Stan source as text: its includes, statements and declarations, and its links freed.
 
 Every rewrite keeps each statement on its line, so Stan's line numbers stay true.
 """
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from melding.core import constraints
 from melding.files.tables import read_text
 
 from .installed import EngineError
 
-# What a variable is once its constraint is gone.
-_VECTORS = "simplex|unit_vector|ordered|positive_ordered|sum_to_zero_vector"
-_MATRICES = "cov_matrix|corr_matrix|cholesky_factor_corr|cholesky_factor_cov"
-TYPES = f"int|real|vector|row_vector|matrix|{_VECTORS}|{_MATRICES}"
+# The types that have a constraint, each with what `constraints.py` can mend of it.
+VECTORS = {
+    "simplex": [constraints.SHARES],
+    "unit_vector": [constraints.UNIT_LENGTH],
+    "ordered": [constraints.ORDERED],
+    "positive_ordered": [constraints.ORDERED],
+    "sum_to_zero_vector": [constraints.ZERO_SUM],
+}
+MATRICES = {
+    "cov_matrix": [constraints.SYMMETRIC],
+    "corr_matrix": [constraints.SYMMETRIC, constraints.UNIT_DIAGONAL],
+    "cholesky_factor_corr": [constraints.UNIT_LENGTH],
+    "cholesky_factor_cov": [],
+    "row_stochastic_matrix": [constraints.SHARES],
+    "column_stochastic_matrix": [constraints.COLUMN_SHARES],
+    "sum_to_zero_matrix": [constraints.ZERO_SUM, constraints.COLUMN_ZERO_SUM],
+}
+BLOCKS = (
+    "data",
+    "transformed data",
+    "parameters",
+    "transformed parameters",
+    "model",
+    "generated quantities",
+)
+TYPES = "|".join(["int", "real", "vector", "row_vector", "matrix", *VECTORS, *MATRICES])
 _INCLUDE = r"""#include\s*[<"']?(?P<file>[^>"'\n]+?)[>"']?[ \t\r]*(?://.*)?$"""
 _ASIDE = re.compile(rf'(?m){_INCLUDE}|"[^"\n]*"|//.*|#.*|/\*[\s\S]*?\*/')
 
@@ -82,6 +105,56 @@ def block(text: str, name: str) -> range | None:
     return range(found.end(), closing(text, found.end() - 1) - 1) if found else None
 
 
+def words(*texts: str) -> set[str]:
+    return set(re.findall(r"(?<![\w.])[A-Za-z]\w*", " ".join(texts)))
+
+
+class Statement(NamedTuple):
+    text: str  # On one line, without its semicolon or what its strings say.
+    block: str
+    heads: tuple[str, ...]  # Of the loops and branches around it. An `else` is written as an `if`.
+    span: range
+
+    @property
+    def assigns(self) -> list[str]:
+        """The variables that it gives values to, if it is a declaration or a plain assignment."""
+        declaration = _declaration(self)
+        if declaration:
+            return declaration.names if "=" in self.text.replace(declaration.bounds, "") else []
+        name = re.match(r"(?!(target|jacobian)\b)\w+", self.text)
+        outside = "".join(self.text[p] for p in outermost(self.text, 0)).replace(" ", "")
+        return [name[0]] if name and re.match(r"\w+(\.?[-+*/])?=(?!=)", outside) else []
+
+
+def statements(text: str, blocks: Sequence[str] = BLOCKS) -> list[Statement]:
+    found: list[Statement] = []
+
+    def read(at: int, name: str, heads: tuple[str, ...]) -> int:
+        """One statement, with any that it governs. Returns where it ends."""
+        opening = re.compile(r"\s*(?:\{|(for|if|while|profile)\s*\()").match(text, at)
+        if not opening:
+            end = next((p for p in outermost(text, at) if text[p] == ";"), len(text))
+            line = " ".join(re.sub(r'"[^"]*"', '""', text[at:end]).split())
+            found.append(Statement(line, name, heads, range(at, end + 1)))
+            return end + 1
+        end = closing(text, opening.end() - 1)
+        if not opening[1]:
+            at = opening.end()
+            while text[at : end - 1].strip():
+                at = read(at, name, heads)
+            return end
+        head = " ".join(text[at:end].split())
+        at = read(end, name, heads if opening[1] == "profile" else (*heads, head))
+        otherwise = re.compile(r"\s*else\b").match(text, at) if opening[1] == "if" else None
+        return read(otherwise.end(), name, (*heads, f"if (!{head[2:]})")) if otherwise else at
+
+    for name in blocks:
+        span = block(text, name)
+        if span:
+            read(span.start - 1, name, ())
+    return found
+
+
 class Declaration(NamedTuple):
     block: str
     array: str
@@ -93,9 +166,21 @@ class Declaration(NamedTuple):
 
     @property
     def free_kind(self) -> str:
-        if re.fullmatch(_MATRICES, self.kind):
-            return "matrix"
-        return "vector" if re.fullmatch(_VECTORS, self.kind) else self.kind
+        return (
+            "matrix" if self.kind in MATRICES else "vector" if self.kind in VECTORS else self.kind
+        )
+
+    @property
+    def is_constrained(self) -> bool:
+        return bool(self.kind != self.free_kind or self.bound("lower") or self.bound("upper"))
+
+    @property
+    def dimensions(self) -> list[str]:
+        """The expression for the length of each axis."""
+        outer, inner = (
+            parts(text.strip()[1:-1]) if text else [] for text in (self.array[5:], self.sizes)
+        )
+        return outer + inner * (2 if self.kind in MATRICES and len(inner) == 1 else 1)
 
     def bound(self, side: str) -> str:
         """The expression for "lower" or "upper". Empty if there is none."""
@@ -103,32 +188,30 @@ class Declaration(NamedTuple):
         return next((value.strip() for key, _, value in pairs if key.strip() == side), "")
 
     def written(self, name: str, free: bool = False) -> str:
-        sizes = self.sizes
-        each = parts(sizes.strip()[1:-1])
-        if free and self.free_kind == "matrix" and len(each) == 1:
-            sizes = f"[{each[0]}, {each[0]}]"
+        is_square = free and self.kind in MATRICES
+        sizes = f"[{', '.join(self.dimensions[-2:])}]" if is_square else self.sizes
         kind = self.free_kind if free else self.kind + self.bounds
         return " ".join(f"{self.array} {kind}{sizes} {name}".split())
 
 
-def declarations(text: str) -> dict[str, Declaration]:
-    """Those of the data and the parameters."""
-    found: dict[str, Declaration] = {}
-    for name in ("data", "parameters"):
-        span = block(text, name) or range(0)
-        for statement in re.compile(r"[^;]+;").finditer(text, span.start, span.stop):
-            array, at = "", statement.start()
-            keyword = re.compile(r"\s*array\b").match(text, at)
-            if keyword:
-                array, at = bracketed(text, keyword.end(), "[")
-            kind = re.compile(rf"\s*({TYPES})\b").match(text, at)
-            if kind:
-                bounds, at = bracketed(text, kind.end(), "<")
-                sizes, at = bracketed(text, at, "[")
-                names = re.findall(r"\w+", text[at : statement.end()])
-                whole = array and "array" + array, kind[1], bounds, sizes, names
-                found |= dict.fromkeys(names, Declaration(name, *whole, range(*statement.span())))
-    return found
+def declarations(
+    text: str, blocks: Sequence[str] = ("data", "parameters")
+) -> dict[str, Declaration]:
+    found = filter(None, map(_declaration, statements(text, blocks)))
+    return {name: declaration for declaration in found for name in declaration.names}
+
+
+def _declaration(statement: Statement) -> Declaration | None:
+    text = statement.text
+    array, at = bracketed(text, len("array"), "[") if re.match(r"array\b", text) else ("", 0)
+    kind = re.compile(rf"\s*({TYPES})\b").match(text, at)
+    if not kind:
+        return None
+    bounds, at = bracketed(text, kind.end(), "<")
+    sizes, at = bracketed(text, at, "[")
+    names = [part.partition("=")[0].strip() for part in parts(text[at:])]
+    array = array and f"array{array}"
+    return Declaration(statement.block, array, kind[1], bounds, sizes, names, statement.span)
 
 
 def with_free(text: str, linked: Collection[str]) -> str:

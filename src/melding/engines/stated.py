@@ -1,10 +1,10 @@
 """Distributions that a program states for a link, in the form that `prior_marginal` takes.
 
-Like a frozen scipy distribution, each has `logpdf` and `rvs`. Its attribute `dist` says that
-`logpdf` also takes many draws at once, along a first axis.
+Like a frozen scipy distribution, each has `logpdf`, and `rvs` if it can be drawn from. Its
+attribute `dist` says that `logpdf` also takes many draws at once, along a first axis.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -88,12 +88,33 @@ class Joined:
                 total += [_of_vector(distribution, row) for row in rows[:, places]]
         return total.reshape(np.shape(x)[: np.ndim(x) - len(self.shape)])
 
+
+class ProperJoined(Joined):
     def rvs(self, size: tuple[int, ...], random_state: np.random.Generator) -> Array:
         rows = np.empty((size[0], int(np.prod(self.shape))))
         for distribution, places in self.factors:
             count = (size[0], len(places)) if hasattr(distribution, "dist") else size[0]
             rows[:, places] = distribution.rvs(size=count, random_state=random_state)
         return rows.reshape(size)
+
+
+def joined(linked: Array, factors: Iterable[tuple[Any, Iterable[int]]]) -> Any:
+    """The prior of a link whose elements have the numbers in `linked`.
+
+    Each factor is a distribution, and the numbers of the elements that it is for, in its own order.
+    """
+    places = {number: place for place, number in enumerate(linked.flat)}
+    if len(places) < linked.size:
+        raise UnknownPrior("the link holds one element twice")
+    placed = [(one, [places.get(number, -1) for number in numbers]) for one, numbers in factors]
+    if any(-1 in where for _, where in placed):
+        raise UnknownPrior("the link is not the whole of a multivariate node")
+    if all(isinstance(one, FlatPrior) for one, _ in placed):
+        return FlatPrior()
+    if linked.ndim < 2 and placed[0][1] == list(range(linked.size)):
+        return placed[0][0]
+    is_proper = all(hasattr(one, "rvs") for one, _ in placed)
+    return (ProperJoined if is_proper else Joined)(linked.shape, placed)
 
 
 def _of_vector(distribution: Any, x: Array) -> float:

@@ -5,23 +5,29 @@ variables on its unconstrained scale, then its discrete ones, then the links. On
 brings a Jacobian: a link is on its own scale, as the pool and the neighbours have it.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from melding.arrays import Array, Values, count_of
+from melding.arrays import Array, Axis, Values, count_of
+from melding.core.agreement import Order, Reading
 from melding.core.density import Density, Term
-from melding.core.part import Conditional
+from melding.core.part import Conditional, Length
 from melding.core.supports import Integer, Layout, Real
 from melding.errors import MeldingError, check_dict, listed
 from melding.files.node_names import apply_links
 
 from .graph import Cut, Graph, UnknownPrior
+from .installed import EngineError
 from .program import Foreign, ProgramPart
 from .stated import FlatPrior
+
+GIVE_MARGINAL = "Give its `prior_marginal`."
+GIVE_DRAWS = "If it runs by itself, sample it so, and give its draws to melding.Draws."
 
 
 class Traced(Foreign):
@@ -47,7 +53,9 @@ class Variable(NamedTuple):
 
     kind: str  # "random", "computed", or "input" for an item of data.
     support: Real  # Only its shape, and whether it is whole.
-    dims: Sequence[str | None] = ()
+    axes: Sequence[Axis] = ()
+    constraints: Sequence[str] = ()
+    is_flat: bool = False  # Whether its prior is improper.
 
 
 class Compiled(NamedTuple):
@@ -76,25 +84,32 @@ class Stated:
 
     def logpdf(self, x: Array) -> Array:
         shape = self.part.variables[self.node].support.shape
-        terms = self._log_prior(np.reshape(x, (-1, *shape)).astype(float))
+        with self.part.working_on([self.node], GIVE_MARGINAL):
+            terms = self._log_prior(np.reshape(x, (-1, *shape)).astype(float))
         totals = terms.reshape(len(terms), -1).sum(axis=1)
         return totals.reshape(np.shape(x)[: np.ndim(x) - len(shape)])
 
+
+class Simulated(Stated):
     def rvs(self, size: tuple[int, ...], random_state: np.random.Generator) -> Array:
-        return self.part.simulate([self.node], size[0], random_state)[self.node]
+        with self.part.working_on([self.node], GIVE_MARGINAL):
+            return self.part.simulate([self.node], size[0], random_state)[self.node]
 
 
 class TracedPart(ProgramPart):
     """An engine supplies `run`, and the five members that follow `__init__`."""
 
+    library: str
     prefers_to_draw = True
     thread_safe = False
 
     def __init__(self, model: Traced) -> None:
         super().__init__(model)
         self.settings, self.keeps_all = dict(model.settings), model.keeps_all
+        with self.working_on(self.links, GIVE_DRAWS):
+            variables = self.variables
         for node in (*self.links, *model.monitor, *model.initial):
-            if node not in self.variables:
+            if node not in variables:
                 raise MeldingError(
                     f"expected a whole variable of '{self.name}' ({listed(self.variables)}); found "
                     f"{node!r}. To link part of one, give that part a name in the model."
@@ -102,6 +117,10 @@ class TracedPart(ProgramPart):
         self.inputs = [v for k, v in self.links.items() if self.variables[k].kind == "input"]
         if self.keeps_all:
             self.recorded = [name for name, v in self.variables.items() if v.kind != "input"]
+        self.axes = {
+            self.links.get(node, f"{self.name}.{node}"): variable.axes
+            for node, variable in variables.items()
+        }
 
     @cached_property
     def variables(self) -> Mapping[str, Variable]:
@@ -117,9 +136,40 @@ class TracedPart(ProgramPart):
     def simulate(self, nodes: Sequence[str], count: int, rng: np.random.Generator) -> Values:
         raise NotImplementedError
 
-    def compile(self, held: Sequence[str], initial: Values) -> Compiled:
+    def compile(
+        self, held: Sequence[str], orders: Mapping[str, Order], initial: Values
+    ) -> Compiled:
         """With the nodes `held` as links, and without what `self.severed` takes out."""
         raise NotImplementedError
+
+    @contextmanager
+    def working_on(
+        self, nodes: Collection[str], way_out: str, kind: type[MeldingError] = EngineError
+    ) -> Iterator[None]:
+        """These libraries may raise anything. The user hears whose fault it was, and what to do."""
+        try:
+            yield
+        except MeldingError:
+            raise
+        except Exception as error:
+            words = " ".join(f"{type(error).__name__}: {error}".split())[:400].rstrip(".")
+            message = (
+                f"{self.library} fails on {listed(nodes)} of '{self.name}' ({words}). {way_out}"
+            )
+            raise kind(message.rstrip(". ") + "." * bool(way_out)) from error
+
+    def reading(self, link: str) -> Reading:
+        variable = self.variables[self.key_of(link)]
+        return Reading(self.name, variable.support, variable.axes, variable.constraints)
+
+    def draw(self, length: Length, rng: np.random.Generator, chain: int) -> Values:
+        random = [name for name, variable in self.variables.items() if variable.kind == "random"]
+        with self.working_on(random, GIVE_DRAWS):
+            return super().draw(length, rng, chain)
+
+    def _graph(self) -> Graph:
+        with self.working_on(self.links, "", UnknownPrior):
+            return self.graph()
 
     def why_no_density(self, links: Collection[str]) -> str:
         computed = [
@@ -135,7 +185,7 @@ class TracedPart(ProgramPart):
         )
 
     def stated_prior(self, link: str, links: Collection[str]) -> Any:
-        (node,), graph = self.nodes([link]), self.graph()
+        (node,), graph = self.nodes([link]), self._graph()
         graph.require_plain_prior([node])
         if self.variables[node].kind == "input":
             return FlatPrior()
@@ -143,43 +193,50 @@ class TracedPart(ProgramPart):
             raise UnknownPrior(f"{node} is computed")
         for other in sorted(graph.above([node]) & {*graph.unknown, *self.links}):
             raise UnknownPrior(f"the distribution of {node} depends on {other}")
-        return Stated(self, node)
+        can_be_drawn = node not in graph.confined and not self.variables[node].is_flat
+        return Simulated(self, node) if can_be_drawn else Stated(self, node)
 
     def find_cut(self, links: Collection[str], others: Collection[str]) -> Cut:
-        return self.graph().cut(self.nodes(links), self.nodes(others))
+        return self._graph().cut(self.nodes(links), self.nodes(others))
 
     def drop_lost(self) -> None:
         if self.keeps_all:
             lost = self.severed.lost.difference(self.links)
             self.recorded = [name for name in self.recorded if name not in lost]
 
-    def prior_draws(self, links: Collection[str], count: int, rng: np.random.Generator) -> Values:
-        nodes, graph = self.nodes(links), self.graph()
+    def draw_prior(self, links: Collection[str], rng: np.random.Generator) -> Values:
+        nodes, graph = self.nodes(links), self._graph()
         graph.require_plain_prior(nodes)
         for node in sorted(
             {*nodes, *graph.above(nodes)} & {*graph.observed, *self.nodes(self.inputs)}
         ):
             raise UnknownPrior(f"it depends on {node}, which is given and not drawn")
-        drawn = self.simulate(nodes, count, rng)
+        sources = {*nodes, *graph.above(nodes).intersection(graph.unknown)}
+        for node in sorted({*sources, *graph.below(sources)}.intersection(graph.confined)):
+            raise UnknownPrior(f"its draws would not keep to the transform of {node}")
+        with self.working_on(nodes, "", UnknownPrior):
+            drawn = self.simulate(nodes, self.prior_draws, rng)
         return {self.links[node]: drawn[node] for node in nodes}
 
     def node_names(self, shapes: Mapping[str, tuple[int, ...]]) -> Values:
         return {}  # It counts from zero, as the fit's own labels do.
 
-    def dimensions(self) -> dict[str, Sequence[str | None]]:
-        names = {node: self.links.get(node, f"{self.name}.{node}") for node in self.variables}
-        return {names[node]: variable.dims for node, variable in self.variables.items()}
-
     def conditional(self, given: Values, rng: np.random.Generator, chain: int) -> Conditional:
         held = {node: link for node, link in self.links.items() if link in given}
-        links = {link: self.variables[node].support for node, link in held.items()}
-        for link, support in links.items():
-            if given[link].shape[1:] != support.shape:
+        links, orders = (
+            {},
+            {k: self.orders[link] for k, link in held.items() if link in self.orders},
+        )
+        for node, link in held.items():
+            support = self.variables[node].support
+            if link in self.inputs and isinstance(support, Integer) and np.all(given[link] % 1):
                 raise MeldingError(
-                    f"the link '{link}' has shape {given[link].shape[1:]} in the stored draws "
-                    f"but {support.shape} in '{self.name}'"
+                    f"'{node}' of '{self.name}' takes only whole numbers, and no draw of {link} is "
+                    "one. If its value there is a placeholder, write that as a decimal: 0.0."
                 )
-        compiled = self.compile(list(held), self.initial(chain))
+            links[link] = type(support)(given[link].shape[1:])
+        with self.working_on(held, GIVE_DRAWS):
+            compiled = self.compile(list(held), orders, self.initial(chain))
         sizes = {Real: compiled.reals, Integer: len(compiled.start) - compiled.reals}
         own = Layout(
             {
@@ -189,29 +246,39 @@ class TracedPart(ProgramPart):
             }
         )
         layout = Layout(own.supports | links)
+        with self.working_on(held, GIVE_DRAWS):
+            density = compiled.density(layout)
         start = compiled.start.copy()
         start[: compiled.reals] += rng.uniform(-1, 1, compiled.reals)  # So that chains start apart.
 
         def report(values: Values) -> Values:
-            found = compiled.variables(layout.pack(values, count_of(values)))
+            with self.working_on(self.recorded, "Name fewer variables in `monitor`."):
+                found = compiled.variables(layout.pack(values, count_of(values)))
             wanted = {k: found[k] for k in self.recorded if k not in held}
             named = apply_links(
                 wanted, {k: v for k, v in self.links.items() if k in wanted}, self.name
             )
-            return {k: v for k, v in values.items() if k not in own.supports} | named
+            return {k: v for k, v in values.items() if k not in own.supports} | self.in_chain_order(
+                named
+            )
 
         return Conditional(
             layout.supports,
-            [Term(1, compiled.density(layout))],
+            [Term(1, density)],
             initial={name: rows[0] for name, rows in own.unpack(start[None]).items()},
             report=report,
         )
 
 
-def slices_of(x: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
-    """The variables that lie end to end in a vector, of any array library."""
+def slices_of(
+    x: Any, shapes: Mapping[str, tuple[int, ...]], orders: Mapping[str, Order]
+) -> dict[str, Any]:
+    """The variables that lie end to end in a vector, of any array library, in the model's order."""
     ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes.values())]).tolist()
-    return {
-        name: x[start:end].reshape(shape) if shape else x[start]
-        for (name, shape), start, end in zip(shapes.items(), ends, ends[1:], strict=False)
-    }
+    slices = {}
+    for (name, shape), start, end in zip(shapes.items(), ends, ends[1:], strict=False):
+        if name in orders:
+            slices[name] = x[start + orders[name].places]
+        else:
+            slices[name] = x[start:end].reshape(shape) if shape else x[start]
+    return slices

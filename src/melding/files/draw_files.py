@@ -1,6 +1,7 @@
 """Draws from wherever they are kept: Stan CSV, CODA, ArviZ, R, plain tables, frames and dicts."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,14 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from melding.arrays import Values, as_numbers, count_of
+from melding.arrays import Axis, Values, as_numbers, count_of
 from melding.errors import MeldingError, listed
 
 from . import coda, r_files, stan_output
 from .draw_columns import Wanted, is_wanted, tidy, unweighted
 from .netcdf import read_netcdf
 from .node_names import Origins, assemble, origins_in
-from .stan_output import STATISTICS
+from .stan_output import FLAGS, STATISTICS, statistics_among
 from .tables import Table, read_table, repeated_names
 
 _TRUTHS = {"true": 1.0, "false": 0.0, "t": 1.0, "f": 0.0, "yes": 1.0, "no": 0.0}
@@ -25,6 +26,7 @@ _TRUTHS = {"true": 1.0, "false": 0.0, "t": 1.0, "f": 0.0, "yes": 1.0, "no": 0.0}
 class Read(NamedTuple):
     values: Values  # With Stan's statistics among them.
     origins: Origins | None = None  # None unless the source names each element itself.
+    axes: Mapping[str, Sequence[Axis]] = {}
 
 
 def read(source: Any, wanted: Wanted, label: str) -> Read:
@@ -51,9 +53,9 @@ def read(source: Any, wanted: Wanted, label: str) -> Read:
             f"every variable of {label} needs the same number of draws, at least one; "
             f"found {listed(f'{count} of {name}' for count, name in sorted(counts.items()))}"
         )
-    values = stan_output.with_depth_flag(found.values)
-    if "diverging" in values and np.isin(values["diverging"], (0, 1)).all():  # ArviZ's name for it.
-        values["divergent__"] = values["diverging"]
+    flags = {k: v for k, v in found.values.items() if k in FLAGS and np.isin(v, (0, 1)).all()}
+    values = stan_output.with_depth_flag(found.values | statistics_among(flags))
+    stan_output.warn_if_approximate(values, label)
     return found._replace(values=unweighted(values, wanted, label))
 
 
@@ -70,10 +72,10 @@ def _joined(parts: Mapping[Any, Read]) -> Read:
         raise MeldingError("expected at least one file of draws; found none")
     (origin, one), *others = parts.items()
     for path, part in others:
-        if _shapes(part) != _shapes(one):
+        if _shapes(part) != _shapes(one) or part.axes != one.axes:
             raise MeldingError(
                 f"{path}: expected the variables of {origin} ({listed(_shapes(one))}), with the "
-                f"same shapes; found {listed(_shapes(part))}"
+                f"same shapes and labels; found {listed(_shapes(part))}"
             )
     every = parts.values()
     names = [name for name in one.values if all(name in part.values for part in every)]
@@ -164,6 +166,19 @@ def _from_arviz(posterior: Any, statistics: Any, label: str) -> Read:
         expected = "variables with chain and draw dimensions"
         raise MeldingError(f"{label}: expected {expected}; found none")
     found = {} if statistics is None else end_to_end(statistics)
-    names = STATISTICS | {".log_weight": "log_weight", ".weight": "weight"}
-    scalars = {name for name, draws in found.items() if draws.shape == (count_of(values),)}
-    return Read(values | {ours: found[name] for ours, name in names.items() if name in scalars})
+    scalars = {name: draws for name, draws in found.items() if draws.shape == (count_of(values),)}
+    weights = {f".{name}": scalars[name] for name in ("log_weight", "weight") if name in scalars}
+    axes = {name: _axes_of(posterior[name]) for name in values}
+    return Read(values | statistics_among(scalars) | weights, axes=axes)
+
+
+def _axes_of(variable: xr.DataArray) -> list[Axis]:
+    """A name such as `mu_dim_0` is ArviZ's for an axis that has none."""
+    return [
+        Axis(
+            None if re.search(r"_dim_\d+$", str(name)) else str(name),
+            list(variable.indexes.get(name, ())),
+        )
+        for name in variable.dims
+        if name not in ("chain", "draw")
+    ]

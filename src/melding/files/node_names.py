@@ -1,18 +1,18 @@
 """Node names as BUGS and Stan write them, such as `sample.size`, `v[1]` and `m[2, 1:3]`."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from melding.arrays import Array, Values
+from melding.arrays import Array, Axis, Values
 from melding.errors import MeldingError, listed
 
 # Keys are nodes, or tuples of nodes that together make one vector. Values are link names.
 Links = Mapping[Any, str]
 Origins = Mapping[str, int]  # The first subscript of each variable, where it is not 1.
-_NODE = re.compile(r"([A-Za-z_.][\w.]*)\s*(?:\[([\d\s,:]*)\])?", re.ASCII)
+_NODE = re.compile(r"([^\[\]]+?)\s*(?:\[([0-9\s,:]*)\])?")
 
 
 def parse(node: str, origin: int = 1) -> tuple[str, tuple[int | slice, ...]]:
@@ -86,6 +86,18 @@ def apply_links(
         else:
             linked[link] = parts[0]
     return linked | {f"{owner}.{name}": v for name, v in values.items() if name not in links}
+
+
+def axes_of_links(axes: Mapping[str, Sequence[Axis]], links: Links) -> dict[str, list[Axis]]:
+    """What remains of the variables' axes in the links that are taken from them."""
+    found = {}
+    for key, link in links.items():
+        if key in axes:
+            found[link] = list(axes[key])
+        elif isinstance(key, str) and variable_of(key) in axes:
+            pairs = zip(axes[variable_of(key)], parse(key)[1], strict=False)
+            found[link] = [Axis(a.name, a.labels[s]) for a, s in pairs if isinstance(s, slice)]
+    return found
 
 
 def element_names(

@@ -3,10 +3,11 @@
 import math
 import re
 from collections import Counter
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from melding.arrays import Values
+from melding.arrays import Array, Values
 from melding.errors import MeldingError, warn
 
 from .node_names import split_label
@@ -24,6 +25,28 @@ STATISTICS = {
     "energy__": "energy",
     "at_most_depth__": "reached_max_treedepth",
 }
+_NUTPIE = {"treedepth__": "depth", "at_most_depth__": "maxdepth_reached"}
+FLAGS = ("diverging", "reached_max_treedepth", "maxdepth_reached")  # No parameter is called so.
+# Columns that only Stan's approximations write.
+_APPROXIMATIONS = {"log_q__": "laplace", "lp_approx__": "pathfinder", "log_g__": "variational"}
+
+
+def statistics_among(found: Mapping[str, Array]) -> Values:
+    """Those that have ArviZ's names or nutpie's, under Stan's."""
+    pairs = *_NUTPIE.items(), *STATISTICS.items()
+    return {ours: found[theirs] for ours, theirs in pairs if theirs in found}
+
+
+def warn_if_approximate(columns: Collection[str], source: str, method: str = "") -> bool:
+    method = next((name for k, name in _APPROXIMATIONS.items() if k in columns), method)
+    if method in _APPROXIMATIONS.values():
+        warn(
+            "approximate-draws",
+            source,
+            f"{source} holds draws from Stan's {method} approximation, not from the posterior, and "
+            "the meld is no better than that approximation. Sample the program with NUTS.",
+        )
+    return method in _APPROXIMATIONS.values()
 
 
 def with_depth_flag(values: Values, most: int | None = None) -> Values:
@@ -58,7 +81,7 @@ def warmup_rows(table: Table) -> int:
     """How many of the rows are warm-up, after checking that they are draws, and all there."""
     path, settings = table.path, settings_of(table)
     method = settings.get("method", "sample")
-    if "lp__" not in table.header:
+    if not any(name.endswith("__") for name in table.header):
         return 0
     if method.startswith(("optim", "variational")):
         raise MeldingError(
@@ -71,13 +94,7 @@ def warmup_rows(table: Table) -> int:
         raise MeldingError(
             f"{path}: expected draws; found Stan's diagnostic file, whose values are unconstrained"
         )
-    if method in ("pathfinder", "laplace"):
-        warn(
-            "approximate-draws",
-            str(path),
-            f"{path} holds draws from Stan's {method} approximation, not from the posterior, and "
-            "the meld is no better than that approximation. Sample the program with NUTS.",
-        )
+    if warn_if_approximate(table.header, str(path), method) or "lp__" not in table.header:
         return 0
     if "num_samples" in settings:
         warmup, samples = int(settings.get("num_warmup", 0)), int(settings["num_samples"])

@@ -1,16 +1,21 @@
 """Draws from a prior marginal, or from any product of densities of the links."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import product
 
 import numpy as np
 
-from melding.arrays import Values
+from melding.arrays import Values, evenly
 from melding.core.chain import BoundChain
 from melding.core.density import Term, flat_density
 from melding.core.marginals import Supports
 from melding.core.merge import MarkovChain
 from melding.core.part import Conditional, Length
 from melding.core.pools import Scope, power_terms
+from melding.core.supports import Layout
+from melding.core.target import log_target_at_draws
+from melding.errors import MeldingError, listed
 
 
 def draw_marginal(
@@ -25,6 +30,46 @@ def draw_marginal(
     marginal = chain.marginal(scope.position)
     assert marginal
     return marginal.draw(supports, count, rng) or draw_by_mcmc(terms, supports, count, rng)
+
+
+def require_proper(chain: BoundChain, mixed: Iterable[int]) -> None:
+    """A mixture with an improper prior is all that prior, whatever its weights."""
+    for link in mixed:
+        names = chain.links[link]
+        if chain.parts[link].fixed or chain.parts[link + 1].fixed:
+            continue
+        for position, part in enumerate(chain.parts[link : link + 2], link):
+            declared = {k: part.supports[k] for k in names if part.declares_supports}
+            supports = {k: declared.get(k) or s for k, s in chain.supports(names).items()}
+            if _has_endless_tail(power_terms(chain, Scope(position, (link,)), 1), supports):
+                raise MeldingError(
+                    f"a linear pool needs proper priors, and that of '{part.name}' for "
+                    f"{listed(names)} is flat, or falls too slowly to integrate. Give it a proper "
+                    "prior, or use LogPool()."
+                )
+
+
+def _has_endless_tail(terms: Sequence[Term], supports: Supports) -> bool:
+    """Far out, a proper density must put less and less mass in each factor of ten."""
+    layout = Layout(supports)
+    lower, upper, is_whole = layout.bounds
+    is_bounded = np.isfinite(lower) | np.isfinite(upper)
+    logs = np.array([170.0, 340.0])
+    # A whole number may index a table, which compiled code would read far past its end.
+    elements = [j for j in evenly(layout.size, 20) if not is_whole[j]]
+    for element, sign in product(elements, (-1, 1)):
+        points = np.full((2, layout.size), 0.3)
+        points[:, element] = sign * (logs if is_bounded[element] else np.exp(logs))
+        values, log_jacobians = layout.constrain(points)
+        if not np.isfinite(log_jacobians).all():
+            continue
+        # Few densities are written for such values, and one that fails there proves nothing.
+        with suppress(MeldingError, IndexError), np.errstate(all="ignore"):
+            masses = log_target_at_draws(terms, values) + log_jacobians
+            near, far = masses + (0 if is_bounded[element] else logs)
+            if near > -np.inf and far > near - 1e-9:
+                return True
+    return False
 
 
 def draw_by_mcmc(

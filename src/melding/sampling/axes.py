@@ -23,17 +23,21 @@ def axes_of(chain: BoundChain, posterior: Values) -> Axes:
     """A name that is taken, as by another submodel's axis, gets its own submodel's before it."""
     dims: dict[str, list[str | None]] = {}
     coordinates: dict[str, Array] = {}
-    for part in (part for part in chain.parts if isinstance(part, ProgramPart)):
-        for variable, names in part.dimensions().items():
-            if variable not in posterior or variable in dims or not any(names):
+    programs = [(part.name, part.axes) for part in chain.parts if isinstance(part, ProgramPart)]
+    for owner, by_variable in [("link", chain.axes), *programs]:
+        for variable, axes in by_variable.items():
+            if variable not in posterior or variable in dims or not axes:
                 continue
             dims[variable] = []
-            for name, size in zip(names, posterior[variable].shape[2:], strict=True):
+            for i, (name, labels) in enumerate(axes):
+                name = name or f"{variable}_dim_{i}" * bool(len(labels))
                 if name:
-                    labels = _storable(part.coordinates().get(name, range(size)))
+                    labels = _storable(
+                        labels if len(labels) else range(posterior[variable].shape[2 + i])
+                    )
                     differs = not np.array_equal(coordinates.get(name, labels), labels)
                     if differs or name in (*posterior, "chain", "draw"):
-                        name = f"{part.name}.{name}_dim"
+                        name = f"{owner}.{name}_dim"
                     coordinates[name] = labels
                 dims[variable].append(None if name in dims[variable] else name)
     return Axes(dims, coordinates)

@@ -9,12 +9,12 @@ from melding.core.normal import Normal, draw_normal, normal_part, normal_product
 from melding.core.pools import Pool, Scope, factors_of, mixture_term, power_terms
 from melding.core.target import log_target_at_draws
 from melding.diagnostics.findings import attempt, tell
-from melding.diagnostics.inputs import check_mixture
+from melding.diagnostics.inputs import check_marginal_names, check_mixture
 from melding.errors import MeldingError, listed
 from melding.runtime.fingerprint import Description
 from melding.runtime.user_code import refresh
 from melding.samplers.joint import bounds_terms
-from melding.samplers.priors import draw_by_mcmc, draw_marginal
+from melding.samplers.priors import draw_by_mcmc, draw_marginal, require_proper
 
 from .program_priors import supply_marginals
 
@@ -23,8 +23,9 @@ class PooledPrior:
     """The prior that `pool` gives to the links of `chain`."""
 
     def __init__(self, chain: Chain, pool: Pool) -> None:
-        self._chain = bound = BoundChain(chain)
+        self._chain = bound = BoundChain(chain, only_priors=True)
         self._pool = pool
+        tell(attempt(check_marginal_names, bound))
         supply_marginals(bound, pool, dividing=False)
         factors = factors_of(pool, bound)
         self._powers = {scope: power for scope, power in factors.powers.items() if power}
@@ -41,6 +42,7 @@ class PooledPrior:
             self._bounds += bounds_terms({name: s for name, s in own.items() if s})
         self._terms = [*self._bounds, *self._terms]
         refresh(Description(self._terms))
+        require_proper(bound, self._mixtures)
         tell([found for link in self._mixtures for found in attempt(check_mixture, bound, link)])
 
     def log_density(self, **links: ArrayLike) -> Array:

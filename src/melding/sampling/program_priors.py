@@ -12,11 +12,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from melding.approximate.estimated import EstimatedMarginal
+from melding.arrays import columns_of
 from melding.core.chain import BoundChain
 from melding.core.pools import Factors, Pool, Scope, factors_of
 from melding.diagnostics import thresholds
+from melding.diagnostics.effective import mixing
 from melding.engines.graph import UnknownPrior
-from melding.engines.program import PRIOR_DRAWS, ProgramPart
+from melding.engines.program import ProgramPart
 from melding.engines.stated import FlatPrior
 from melding.errors import MeldingError, listed
 
@@ -68,7 +70,7 @@ def _supply(
             obstacles.setdefault(str(reason), f"It cannot be cut out: {reason}.")
     try:
         part.own_marginal = _estimate(part, links)
-        return f"estimated from {PRIOR_DRAWS} prior draws. {' '.join(obstacles.values())}"
+        return f"estimated from {part.prior_draws} prior draws. {' '.join(obstacles.values())}"
     except UnknownPrior as reason:
         obstacles.setdefault(str(reason), f"It cannot be estimated: {reason}.")
     part.why_no_marginal = " ".join(obstacles.values())  # The plan reports this, if it needs one.
@@ -76,10 +78,17 @@ def _supply(
 
 
 def _estimate(part: ProgramPart, links: Sequence[str]) -> EstimatedMarginal:
-    draws = part.prior_draws(links, PRIOR_DRAWS, np.random.default_rng(0))
+    draws = part.draw_prior(links, np.random.default_rng(0))
     size, most = sum(values[0].size for values in draws.values()), thresholds.ESTIMATED_ELEMENTS
     if size > most:
         raise UnknownPrior(f"it has {size} elements, and an estimate serves for at most {most}")
+    for column in columns_of(draws).T:  # Stan's come from Markov chains.
+        ess, _ = mixing(column[None].astype(float))
+        if ess < len(column) * thresholds.PRIOR_ESS:
+            raise UnknownPrior(
+                f"its {len(column)} prior draws have an effective sample size of {ess:.0f}, as "
+                "when the prior is improper or has a narrow funnel"
+            )
     try:
         return EstimatedMarginal(draws)
     except MeldingError as error:

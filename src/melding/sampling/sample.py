@@ -21,7 +21,7 @@ from melding.diagnostics.checks import check_stages
 from melding.diagnostics.convergence import by_chain
 from melding.diagnostics.earlier_error import earlier_error, sources_of_error
 from melding.diagnostics.effective import SideStats, side_stats
-from melding.diagnostics.inputs import check_data
+from melding.diagnostics.inputs import check_data, check_marginal_names
 from melding.draws import DrawsPart
 from melding.engines.program import ProgramPart
 from melding.errors import MeldingError, collecting, listed
@@ -31,6 +31,7 @@ from melding.runtime.progress import Bar
 from melding.runtime.user_code import refresh
 from melding.runtime.workers import Workers, check_workers
 from melding.samplers.joint import why_not_joint
+from melding.samplers.priors import require_proper
 
 from .axes import axes_of
 from .fit import MERGE_COLUMNS, Fit, build_fit
@@ -93,26 +94,26 @@ def sample(
             neighbours have densities. For one with nothing but draws a density is fitted, and
             the fit says that it is approximate.
     """
-    bound = BoundChain(chain if isinstance(chain, Chain) else Chain(chain))
+    chain = chain if isinstance(chain, Chain) else Chain(chain)
     for name, value, options in (("method", method, METHODS), ("split", split, SPLITS)):
         if value not in options:
             raise MeldingError(f"{name} must be one of {listed(options)}; found {value!r}")
     counts = {"seed": (seed, 0), "draws": (draws, 20), "warmup": (warmup, 0)}
     counts |= {"chains": (chains, 1), "thin": (1 if thin is None else thin, 1)}
-    counts |= {f"thin of '{model.name}'": (model.thin, 1) for model in bound.parts}
+    counts |= {f"thin of '{model.name}'": (model.thin, 1) for model in chain.submodels}
     for name, (count, least) in counts.items():
         if not isinstance(count, int | np.integer) or count < least:
             raise MeldingError(f"{name} must be a whole number, at least {least}; found {count!r}")
     check_workers(workers)
     if cache and (not isinstance(cache, str | os.PathLike) or os.path.isfile(cache)):
         raise MeldingError(f"cache must be the path of a folder; found {cache!r}")
-    if len(bound) == 1:
+    if len(chain) == 1:
         pool = None
     elif not isinstance(pool, Pool):
         raise MeldingError(f"a chain needs a pool, such as LogPool(); found {pool!r}")
 
     keep = [keep] if isinstance(keep, str) else keep or None
-    declared = [name for model in bound.parts for name in model.supports]
+    declared = [name for model in chain.submodels for name in model.supports]
     reserved = {"chain", "draw"} & set(keep or declared)
     if reserved:
         raise MeldingError(f"a fit cannot hold a variable called {listed(reserved)}; `rename` it")
@@ -121,19 +122,26 @@ def sample(
     if unknown:
         raise MeldingError(f"keep names {listed(unknown)}; the chain has {listed(declared)}")
 
-    marginals = supply_marginals(bound, pool) if pool else {}
+    bound = BoundChain(chain)
+    with collecting() as concerns:
+        concerns += findings.attempt(check_marginal_names, bound)
+        marginals = supply_marginals(bound, pool) if pool else {}
+    told = findings.tell(concerns)  # These may explain a refusal.
+    bound.require_common_values()
     root = plan(bound, pool, method == "sequential", split, Junction)
+    mixtures = factors_of(pool, bound).mixtures if pool else {}
     if method == "normal":
         check_approximable(bound, split)
     if method != "joint":
         check_units(bound, root)
     code = Description([node.terms for node in root.walk()], bound.parts)
     refresh(code)
+    require_proper(bound, mixtures)
     schedule = Schedule(
         chain=bound,
         root=root,
         method=method,
-        mixtures=factors_of(pool, bound).mixtures if pool else {},
+        mixtures=mixtures,
         length=Length(int(draws), int(warmup), int(thin or 1)),
         chains=chains,
         seed=int(seed),
@@ -161,7 +169,7 @@ def sample(
     with collecting() as concerns, Bar("Preparing", [], progress):
         concerns += findings.attempt(check_data, bound)
         _prepare(schedule)
-    told = findings.tell(concerns)  # These need not wait for a long run to end.
+    told += findings.tell(concerns)  # These need not wait for a long run to end.
     stages_to_run = _for_joint(schedule) if method == "joint" else list(root.walk())
     schedule.run(stages_to_run, review)
     sides = [] if method == "joint" else side_stats(schedule)

@@ -216,6 +216,7 @@ class Schedule(Run):
                 )
             if isinstance(support, Integer):
                 record.values = record.values | {name: as_integers_if_whole(draws)}
+        record.values = self.chain.admit(node.position, record.values)
 
     def _ready_made(self, node: Node, chain: int) -> Record | None:
         part = node.model

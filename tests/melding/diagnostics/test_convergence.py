@@ -123,6 +123,6 @@ def test_a_fault_far_back_in_a_long_chain_is_blamed_there_and_examined_twice(mon
     monkeypatch.setattr(convergence, "_unconverged", noted)
     apart = np.repeat([0.0, 1, 2, 3], 4000) + rng().normal(size=16_000)
     first = Draws("old", {"x0": rng(1).normal(size=16_000), "apart": apart})
-    with warns("unconverged", "for apart at 'old'"):
+    with warns("unconverged", "for apart of 'old'"):
         meld(first, *map(step, range(4)), method="sequential")
     assert examined == ["old", "m3"]

@@ -26,10 +26,11 @@ def test_a_short_gradient_is_refused():
     "gradient",
     [lambda x: 2 * x - 1.5, lambda x: (1.5 - 2 * x)[::-1], lambda x: -x, lambda x: x * np.nan],
 )
-def test_a_wrong_gradient_is_the_one_warning(gradient):
+def test_a_wrong_gradient_is_the_first_warning(gradient):
     with warns("gradient", "disagrees", "'x'"):
         fit = meld(five(gradient=gradient), chains=1, draws=100, warmup=100)
-    assert len(fit.attrs["warnings"].splitlines()) == 1
+    first, *effects = fit.attrs["warnings"].splitlines()
+    assert first.endswith("[gradient]") and all("the warning 'gradient'" in w for w in effects)
 
 
 def test_a_gradient_that_fails_in_part_of_the_posterior():

@@ -82,6 +82,8 @@ def in_stan(parameters, model, between=""):
     [
         (in_stan("real m;", "m ~ normal(1, s); y ~ normal(m, 1);"), "m", stats.norm(1, 2)),
         (in_stan("real m;", "target += normal_lpdf(m | 1, 3);"), "m", stats.norm(1, 3)),
+        (in_stan("real m;", "if (s > 1) { m ~ normal(0, 3); }"), "m", stats.norm(0, 3)),
+        (in_stan("vector[n] v;", "v ~ normal(1, 1 / 2.0);"), "v", stats.norm(1, 0.5)),
         (in_stan("real<lower=0> m;", "m ~ cauchy(0, 5);"), "m", stats.halfcauchy(0, 5)),
         (in_stan("real m;", "m ~ normal(0, s) T[0, ];"), "m", stats.halfnorm(0, 2)),
         (in_stan("real<lower=0> m;", "m ~ std_normal() T[, s];"), "m", stats.truncnorm(0, 2)),
@@ -109,8 +111,8 @@ def test_stan_priors_are_read_where_certain(text, key, expected, tmp_path):
     [
         in_stan("real m;", "m ~ normal(0, 1); m ~ normal(1, 1);"),
         in_stan("real m;", "for (i in 1:2) m ~ normal(0, 1);"),
-        in_stan("real m;", "if (s > 1) { m ~ normal(0, 1); }"),
-        in_stan("real m;", "if (s > 1) y ~ normal(0, 1); else m ~ normal(0, 1);"),
+        in_stan("real m;", "if (y > 1) { m ~ normal(0, 1); }"),
+        in_stan("real m;", "if (y > 1) y ~ normal(0, 1); else m ~ normal(0, 1);"),
         in_stan("real m;", "m ~ normal(0, 1); target += -abs(m);"),
         in_stan("real m;", "target += normal_lpdf(m | 0, 1) * sqrt(2);"),
         in_stan("real m;", "m ~ normal(0, 1); exp(m) ~ gamma(2, 2);"),
