@@ -13,10 +13,10 @@ dependencies:
   - c-compiler
   - liblzma-devel
   - zlib
-  - jags
+  - jags=4.3.2
   - r-rjags
-  - r-nimble  # It has no ARM build. There, delete this line and see docs/engines.md.
-  - cmdstan
+  - r-nimble=1.4.1  # It has no ARM build. There, delete this line and see docs/engines.md.
+  - cmdstan=2.39
   - postgresql
   - pip:
       - --constraint constraints.txt

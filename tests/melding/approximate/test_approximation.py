@@ -49,7 +49,6 @@ def test_the_ends_own_chains_are_checked():
 
 @pytest.mark.parametrize("centre", [0.5, 6])
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_the_reported_error_counts_that_of_the_fitted_normal(centre):
     new, errors = (
         Submodel("new", {"x": R}, njit(lambda x, at: -((x - at) ** 2) / 2), data={"at": centre}),

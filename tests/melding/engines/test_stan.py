@@ -229,7 +229,6 @@ model { shares ~ dirichlet(shape); z ~ normal(shares[1], 1); }
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.exhaustive
 def test_two_programs_that_share_a_simplex_are_sampled_jointly(backend, tmp_path):
     need(backend)
     (tmp_path / "poll.stan").write_text(POLL)

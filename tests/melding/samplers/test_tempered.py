@@ -105,7 +105,6 @@ def schools(x, tau, theta, y, s):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_a_funnel_is_near_its_answer_and_says_that_it_did_not_mix():
     # Rubin's eight schools.
     data = {

@@ -140,7 +140,6 @@ def product_marginal(a, b):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_simulation_based_calibration():
     # Neighbours share their priors, so these weights give back the simulating model.
     pool = LogPool(0.3, 0.7, 0.3)

@@ -83,7 +83,7 @@ def catch_density(n, chance):
     [
         "parallel",
         pytest.param("joint", marks=pytest.mark.slow),
-        pytest.param("tempered", marks=[pytest.mark.slow, pytest.mark.exhaustive]),
+        pytest.param("tempered", marks=pytest.mark.slow),
     ],
 )
 def test_discrete_link(method):

@@ -47,7 +47,6 @@ def test_each_command_writes_private_files_and_says_so(command, mimic, tmp_path,
     assert PRIVATE_NOTE in capsys.readouterr().out and not readable_by_others(tmp_path)
 
 
-@pytest.mark.exhaustive
 def test_the_book_shows_the_published_variant_first(mimic, tmp_path, capsys, monkeypatch):
     monkeypatch.setenv("MELDING_ENGINES", "none")
     assert main(["book", "--mimic", str(mimic), "--out", str(tmp_path), *QUICK]) == 0

@@ -128,7 +128,6 @@ def test_doctor_reports_every_engine(capsys):
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("book")  # They share cached results.
-@pytest.mark.exhaustive
 def test_the_codecheck_manifest_is_recreated(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for command in ("run pooling", "run owls", "run icu", "run long-chain", "verify"):

@@ -140,7 +140,6 @@ def test_the_recorded_fits_are_what_the_code_gives(study, case):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_the_other_recorded_studies_are_what_the_code_gives():
     for study in (prediction, retest):
         now, then = study.one_cohort(1, 1).iloc[0], simulations.results(study).iloc[1]

@@ -12,8 +12,8 @@ from melding_paper.review import records
 from melding_paper.studies import engine_comparison, hoopoe
 
 
-def case(engine, variant, *marks):
-    return pytest.param(engine, variant, marks=[pytest.mark.xdist_group(engine), *marks])
+def case(engine, variant):
+    return pytest.param(engine, variant, marks=pytest.mark.xdist_group(engine))
 
 
 @pytest.mark.slow
@@ -23,9 +23,9 @@ def case(engine, variant, *marks):
         case("jags", "published"),
         case("nimble", "text"),
         case("cmdstan", "published"),
-        case("pystan", "published", pytest.mark.exhaustive),
-        case("pymc", "published", pytest.mark.exhaustive),
-        case("numpyro", "published", pytest.mark.exhaustive),
+        case("pystan", "published"),
+        case("pymc", "published"),
+        case("numpyro", "published"),
     ],
 )
 def test_each_engine_agrees_with_python_on_every_submodel(engine, variant):
