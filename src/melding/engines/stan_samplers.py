@@ -8,12 +8,14 @@ import logging
 import multiprocessing
 import os
 import re
+import shlex
 import shutil
 import threading
 import warnings
 from collections.abc import Iterator, Mapping, MutableMapping
 from concurrent.futures import ThreadPoolExecutor
 from multiprocessing.util import Finalize
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -117,7 +119,11 @@ def _pystan_model(code: str, data: Values, seed: int) -> Any:
         settings.write_text(f"[build]\nbuild_base = {folder}\n", encoding="utf-8")
         config = os.environ.get("DIST_EXTRA_CONFIG", str(settings))
         flags = os.environ.get("CPPFLAGS", "") + " -w -g0"  # No warnings or debugging symbols.
-        with _changed(os.environ, DIST_EXTRA_CONFIG=config, CPPFLAGS=flags):
+        # Under conda, the linker would find CmdStan's newer TBB in place of PyStan's own.
+        tbb = Path(importlib.import_module("httpstan").__path__[0], "lib", "libtbb.so.2")
+        own = f" -Wl,--no-as-needed {shlex.quote(str(tbb))}" if tbb.exists() else ""
+        linking = os.environ.get("LDFLAGS", "") + own
+        with _changed(os.environ, DIST_EXTRA_CONFIG=config, CPPFLAGS=flags, LDFLAGS=linking):
             return _quietly(stan.build, code, data=lists, random_seed=seed)
 
 
