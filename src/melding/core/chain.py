@@ -69,13 +69,16 @@ class BoundChain:
                 self._agree(name, left)
 
     def _agree(self, name: str, left: int) -> None:
-        def readiness_to_move(position: int) -> tuple[bool, bool]:
-            return not self.parts[position].units, self.models[position].engine == "draws"
+        def is_stored(position: int) -> bool:
+            return self.models[position].engine == "draws"
 
-        kept, moved = sorted((left, left + 1), key=readiness_to_move)
+        # Stored draws are the easiest to reorder, unless they have units.
+        kept, moved = sorted(
+            (left, left + 1), key=lambda p: (not self.parts[p].units, is_stored(p))
+        )
         first, second = self.readings[kept][name], self.readings[moved][name]
         order = agree(name, first, second)
-        if order or all(any(len(axis.labels) for axis in side.axes) for side in (first, second)):
+        if order or (second.axes and is_stored(kept) and is_stored(moved)):
             self.axes[name] = first.axes
         if order and self.parts[moved].units:  # Its other variables would keep their own order.
             raise MeldingError(
@@ -119,7 +122,9 @@ class BoundChain:
                     f"in '{part.name}' the elements of the link '{name}' {constraint}, and in the "
                     f"draws from '{source}' they do not. Give it one constraint on both sides."
                 )
-        return put_within(reading.support, draws) if reading.support else draws
+        if reading.support and reading.support.shape == draws.shape[1:]:
+            draws = put_within(reading.support, draws)
+        return draws
 
     def __len__(self) -> int:
         return len(self.parts)
@@ -138,9 +143,8 @@ class BoundChain:
             declared = [part.supports.get(name) for part in self.parts]
             drawn = [support_of(draws[name])] if name in draws else []
             read = [readings[name].support for readings in self.readings if name in readings]
-            supports[name] = _widest(
-                list(filter(None, declared)) or drawn or list(filter(None, read))
-            )
+            known = list(filter(None, declared)) or drawn or list(filter(None, read))
+            supports[name] = _widest(known)
         return supports
 
     def marginal(self, position: int) -> Marginal | None:

@@ -13,7 +13,7 @@ from melding.core.density import Density, Packed, Term
 from melding.core.part import Conditional, Length, Update, part_of
 from melding.core.supports import Integer, Layout, Real, support_of
 from melding.errors import listed, warn
-from melding.files.node_names import assemble, variable_of, variables_in
+from melding.files.node_names import apply_links, assemble, variable_of, variables_in
 from melding.files.tables import read_text
 from melding.runtime.clock import compiling
 from melding.runtime.fingerprint import fingerprint
@@ -100,8 +100,8 @@ class _NimblePart(BugsPart):
         labels = {}
         for name, shape in zip(names, shapes, strict=True):
             each = [label_of(name, [i + 1 for i in index]) for index in np.ndindex(shape)]
-            labels[name] = np.reshape(each, shape)
-        return self.linked(link, labels)
+            labels[name] = np.reshape(each, (1, *shape))
+        return apply_links(labels, {self.key_of(link): link}, self.name)[link][0, ...]
 
     def reading(self, link: str) -> Reading:
         shape = self._labels(link, self._model()).shape

@@ -191,11 +191,6 @@ class ProgramPart(Part):
         """The program's nodes behind these links."""
         return [n for key, link in self.links.items() if link in names for n in nodes_of(key)]
 
-    def linked(self, link: str, variables: Mapping[str, Array]) -> Array:
-        """What a link takes from one value of each of the program's variables."""
-        draws = {name: np.asarray(value)[None] for name, value in variables.items()}
-        return apply_links(draws, {self.key_of(link): link}, self.name)[link][0]
-
     def named(self, values: Values, stored: Collection[str]) -> Values:
         """The recorded variables of a merge under their names in the chain, less `stored` links."""
         links = {key: link for key, link in self.links.items() if link not in stored}

@@ -14,7 +14,7 @@ from melding.core.agreement import Reading
 from melding.core.part import Conditional, Length, part_of
 from melding.core.supports import Integer, Real
 from melding.errors import MeldingError, check_dict, listed, warn
-from melding.files.node_names import variable_of
+from melding.files.node_names import apply_links, variable_of
 from melding.files.stan_output import STATISTICS, with_depth_flag
 
 from . import stan_samplers, stan_text
@@ -175,23 +175,14 @@ class _StanPart(FilePart):
             shapes = {name: constants.shape(name) for name in names}
         except (KeyError, UnknownPrior):  # Stan will know, or else will say what is wrong.
             shapes = {}
-        support = None
+        key, support = self.key_of(link), None
         if shapes and all(map(all, shapes.values())):
-            ends = {name: constants.known_limits(name, shapes[name]) for name in names}
-            lower, upper = (
-                self.linked(link, self._as_written({k: pair[i] for k, pair in ends.items()}))
-                for i in (0, 1)
-            )
+            ends = self._as_written({k: constants.known_limits(k, shapes[k]) for k in names})
+            lower, upper = apply_links(ends, {key: link}, self.name)[link]
             is_whole = all(constants.declared[name].kind == "int" for name in names)
             support = (Integer if is_whole else Real)(lower.shape, lower=lower, upper=upper)
-        key = self.key_of(link)
-        declaration = self._declaration(key) if key == variable_of(key) else None
-        constraints = (
-            (stan_text.VECTORS | stan_text.MATRICES).get(declaration.kind, [])
-            if declaration
-            else []
-        )
-        return Reading(self.name, support, constraints=constraints)
+        whole = self._declaration(key) if key == variable_of(key) else None
+        return Reading(self.name, support, constraints=whole.constraints if whole else ())
 
     def stated_prior(self, link: str, links: Collection[str], has_likelihood: bool = True) -> Any:
         if self.prior:

@@ -171,6 +171,10 @@ class Declaration(NamedTuple):
         )
 
     @property
+    def constraints(self) -> Sequence[str]:
+        return (VECTORS | MATRICES).get(self.kind, ())
+
+    @property
     def is_constrained(self) -> bool:
         return bool(self.kind != self.free_kind or self.bound("lower") or self.bound("upper"))
 

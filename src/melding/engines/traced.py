@@ -143,20 +143,18 @@ class TracedPart(ProgramPart):
         raise NotImplementedError
 
     @contextmanager
-    def working_on(
-        self, nodes: Collection[str], way_out: str, kind: type[MeldingError] = EngineError
-    ) -> Iterator[None]:
-        """These libraries may raise anything. The user hears whose fault it was, and what to do."""
+    def working_on(self, nodes: Collection[str], way_out: str = "") -> Iterator[None]:
+        """These libraries may raise anything. With no `way_out`, a prior is sought elsewhere."""
         try:
             yield
         except MeldingError:
             raise
         except Exception as error:
             words = " ".join(f"{type(error).__name__}: {error}".split())[:400].rstrip(".")
-            message = (
-                f"{self.library} fails on {listed(nodes)} of '{self.name}' ({words}). {way_out}"
-            )
-            raise kind(message.rstrip(". ") + "." * bool(way_out)) from error
+            fault = f"{self.library} fails on {listed(nodes)} of '{self.name}' ({words})"
+            if way_out:
+                raise EngineError(f"{fault}. {way_out}") from error
+            raise UnknownPrior(fault) from error
 
     def reading(self, link: str) -> Reading:
         variable = self.variables[self.key_of(link)]
@@ -168,7 +166,7 @@ class TracedPart(ProgramPart):
             return super().draw(length, rng, chain)
 
     def _graph(self) -> Graph:
-        with self.working_on(self.links, "", UnknownPrior):
+        with self.working_on(self.links):
             return self.graph()
 
     def why_no_density(self, links: Collection[str]) -> str:
@@ -214,7 +212,7 @@ class TracedPart(ProgramPart):
         sources = {*nodes, *graph.above(nodes).intersection(graph.unknown)}
         for node in sorted({*sources, *graph.below(sources)}.intersection(graph.confined)):
             raise UnknownPrior(f"its draws would not keep to the transform of {node}")
-        with self.working_on(nodes, "", UnknownPrior):
+        with self.working_on(nodes):
             drawn = self.simulate(nodes, self.prior_draws, rng)
         return {self.links[node]: drawn[node] for node in nodes}
 
@@ -223,10 +221,8 @@ class TracedPart(ProgramPart):
 
     def conditional(self, given: Values, rng: np.random.Generator, chain: int) -> Conditional:
         held = {node: link for node, link in self.links.items() if link in given}
-        links, orders = (
-            {},
-            {k: self.orders[link] for k, link in held.items() if link in self.orders},
-        )
+        orders = {node: self.orders[link] for node, link in held.items() if link in self.orders}
+        links = {}
         for node, link in held.items():
             support = self.variables[node].support
             if link in self.inputs and isinstance(support, Integer) and np.all(given[link] % 1):
@@ -258,9 +254,8 @@ class TracedPart(ProgramPart):
             named = apply_links(
                 wanted, {k: v for k, v in self.links.items() if k in wanted}, self.name
             )
-            return {k: v for k, v in values.items() if k not in own.supports} | self.in_chain_order(
-                named
-            )
+            others = {k: v for k, v in values.items() if k not in own.supports}
+            return others | self.in_chain_order(named)
 
         return Conditional(
             layout.supports,

@@ -30,11 +30,12 @@ def axes_of(chain: BoundChain, posterior: Values) -> Axes:
                 continue
             dims[variable] = []
             for i, (name, labels) in enumerate(axes):
-                name = name or f"{variable}_dim_{i}" * bool(len(labels))
+                if len(labels):
+                    name = name or f"{variable}_dim_{i}"
+                else:
+                    labels = range(posterior[variable].shape[2 + i])
                 if name:
-                    labels = _storable(
-                        labels if len(labels) else range(posterior[variable].shape[2 + i])
-                    )
+                    labels = _storable(labels)
                     differs = not np.array_equal(coordinates.get(name, labels), labels)
                     if differs or name in (*posterior, "chain", "draw"):
                         name = f"{owner}.{name}_dim"

@@ -72,7 +72,7 @@ def test_stan_refuses_draws_that_break_its_constraint_and_merges_a_stochastic_ma
     model { 3 ~ binomial(3, P[1, 2]); }"""
     program = written(Stan, tmp_path, text, {"n": 3}, {"P": "x"})
     rows = rng().dirichlet([1, 2, 3], (16_000, 2))
-    with pytest.raises(MeldingError, match=r"shape \(2, 3\) in 'old' but \(3, 2\) in 'm'"):
+    with pytest.raises(MeldingError, match=r"shape \(3, 2\) in 'm' but \(2, 3\) in 'old'"):
         meld(stored(rows), program)
     with pytest.raises(MeldingError, match="sum to one by column, and in the draws from 'old'"):
         meld(stored(rows.reshape(-1, 3, 2)), program)
@@ -100,7 +100,7 @@ def test_nimble_reads_part_of_a_link_by_name_and_never_outside_it(tmp_path):
     text = "model { for (t in 2:3) { y[t] ~ dnorm(s[2, t], 1) } }"
     program = written(Nimble, tmp_path, text, {"y": [0, 2, -1]}, {"s": "x"})
     assert has_mean(meld(standard(2, 4), program), [0, 0, 0, 0, 0, 1, -0.5, 0])
-    with pytest.raises(MeldingError, match=r"shape \(4, 2\) in 'old' but \(2, 3\) in 'm'"):
+    with pytest.raises(MeldingError, match=r"shape \(2, 3\) in 'm' but \(4, 2\) in 'old'"):
         meld(standard(4, 2), program)
 
 
@@ -124,7 +124,7 @@ def test_pymc_takes_every_kind_of_initval_in_a_merge():
     with pm.Model() as model:
         mu = pm.Normal("mu", 3, 1, initval=1.0)
         u = pm.Normal("u", mu, 1, initval="prior")
-        pm.HalfNormal("s", initval=pm.math.exp(u))
+        pm.HalfNormal("s", initval="support_point")
         pm.Normal("y", u, 1, observed=3.0)
     fit = meld(standard(), PyMC("m", model, links={"mu": "x"}), pool=OLD)
     assert has_mean(fit, 1) and has_mean(fit, 2, "m.u")
