@@ -17,6 +17,12 @@ class Axis(NamedTuple):
     name: str | None = None
     labels: Any = ()
 
+    @property
+    def only_counts(self) -> bool:
+        """An axis that nobody labelled has no labels, or is saved with its positions for them."""
+        labels = list(map(str, self.labels))
+        return any(labels == [str(i + origin) for i in range(len(labels))] for origin in (0, 1))
+
 
 def as_numbers(given: Any) -> Array:
     """A numeric array. What was masked becomes NaN, where `np.asarray` would unmask it."""

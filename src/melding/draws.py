@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from numba import njit
 from numpy.typing import ArrayLike
 
@@ -19,9 +20,9 @@ from melding.files import draw_files
 from melding.files.node_names import (
     Links,
     apply_links,
-    axes_of_links,
     check_links,
     element_names,
+    linked_axes,
     nodes_of,
     variable_of,
 )
@@ -69,7 +70,7 @@ class Draws(Model):
         statistics = {f"{name}.{k}": self._values.pop(k) for k in STATISTICS if k in self._values}
         if links is not None:
             self._values = apply_links(self._values, links, name, self._origins or {})
-        self.axes = axes if links is None else axes_of_links(axes, links)
+        self.axes = axes if links is None else linked_axes(axes, links, name)
         self._linkable = list(links.values() if links else self._values)
         for key, values in self._values.items():
             if key in self._linkable and not np.isfinite(values).all():
@@ -90,7 +91,7 @@ class Draws(Model):
     def point(cls, name: str, values: Mapping[str, ArrayLike]) -> "Draws":
         """A plug-in estimate: a single draw, so that the link is held fixed."""
         check_dict(values, f"the values of '{name}'")
-        return cls(name, {key: [value] for key, value in values.items()})
+        return cls(name, {key: _one_draw(value) for key, value in values.items()})
 
     def __repr__(self) -> str:
         return f"Draws({self.name!r}: {listed(self.supports)})"
@@ -148,3 +149,7 @@ class DrawsPart(Part):
 @njit(cache=True)
 def _itself(value: Any) -> Any:
     return value
+
+
+def _one_draw(value: Any) -> Any:
+    return value.expand_dims("plug-in") if isinstance(value, xr.DataArray) else [value]

@@ -5,6 +5,7 @@ refuses any other difference. Where a shape is known only once there are draws, 
 link, the draws are one more reading.
 """
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -33,6 +34,7 @@ class Order(NamedTuple):
 
     places: Array  # In its own shape: where each element stands in the flattened link.
     shape: tuple[int, ...]  # That of the link in the chain.
+    axes: Sequence[Axis] = ()  # Its own, in the chain's order.
 
     def to_own(self, x: Any) -> Any:
         """Leading axes, such as the draw, are left as they are."""
@@ -49,21 +51,24 @@ def agree(link: str, first: Reading, second: Reading) -> Order | None:
         return None
     shape = first.support.shape
     places = in_order = np.arange(first.support.size).reshape(shape)
+    axes = list(first.axes)
     if first.axes and len(first.axes) == len(second.axes):
         matching = _matching_axes(link, first, second)
         places = places.transpose(matching)
         for axis, other in enumerate(matching):
-            positions = _positions(first.axes[other].labels, second.axes[axis].labels)
+            positions = _positions(first.axes[other], second.axes[axis])
             if positions is None:
                 raise _differing(link, "labels", first, second)
-            places = places.take(positions, axis) if len(positions) else places
+            places = places.take(positions, axis) if positions else places
+            if not positions and first.axes[other].only_counts:
+                axes[other] = second.axes[axis]
     ours, theirs = places.shape, second.support.shape
     if not (_can_read(first, ours, theirs) or _can_read(second, theirs, ours)):
         raise MeldingError(
             f"the link '{link}' has shape {shape} in '{first.owner}' but {theirs} in "
             f"'{second.owner}'. Give it the same axes, in the same order, on both sides."
         )
-    return None if np.array_equal(places, in_order) else Order(places, shape)
+    return None if np.array_equal(places, in_order) else Order(places, shape, axes)
 
 
 def require_common_values(link: str, first: Reading, second: Reading) -> None:
@@ -103,17 +108,19 @@ def _matching_axes(link: str, first: Reading, second: Reading) -> list[int]:
     return matching
 
 
-def _positions(ours: Sequence[Any], theirs: Sequence[Any]) -> list[int] | None:
-    """Where each of their labels stands among ours. Empty to go by position; None if neither."""
-    ours, theirs = ([str(label) for label in labels] for labels in (ours, theirs))
+def _positions(first: Axis, second: Axis) -> list[int] | None:
+    """Where each of the second's labels stands in the first. Empty to go by position."""
+    # A file may hold a year as a decimal, and a date as its midnight.
+    ours, theirs = (
+        [re.sub(r"([ T]00:00:00)?(\.0+)?$", "", str(label)) for label in axis.labels]
+        for axis in (first, second)
+    )
     if ours != theirs and sorted(ours) == sorted(theirs) and len(set(ours)) == len(ours):
         return np.argsort(ours)[np.argsort(np.argsort(theirs))].tolist()
-    return [] if ours == theirs or _only_count(ours) or _only_count(theirs) else None
-
-
-def _only_count(labels: list[str]) -> bool:
-    """An axis that nobody labelled is often saved with its positions as labels."""
-    return any(labels == [str(i + origin) for i in range(len(labels))] for origin in (0, 1))
+    counting = [axis for axis in (first, second) if axis.only_counts]
+    # Beside [2, 3, 4], the labels [1, 2, 3] of a named axis may well be meant.
+    is_doubtful = len(counting) == 1 and counting[0].name and set(ours) & set(theirs)
+    return [] if ours == theirs or (counting and not is_doubtful) else None
 
 
 def _differing(link: str, what: str, *sides: Reading) -> MeldingError:

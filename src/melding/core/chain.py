@@ -6,7 +6,7 @@ from itertools import combinations, pairwise
 
 import numpy as np
 
-from melding.arrays import Array, Axis, Values
+from melding.arrays import Array, Values
 from melding.errors import MeldingError, listed
 
 from .agreement import Reading, agree, require_common_values
@@ -59,7 +59,6 @@ class BoundChain:
         self.parts = [part_of(model) for model in chain.submodels]
         self.models, self.links = chain.submodels, chain.links
         self.readings: list[dict[str, Reading]] = [{} for _ in self.parts]
-        self.axes: dict[str, Sequence[Axis]] = {}  # Of the links that were matched by their axes.
         for left, link in enumerate(self.links):
             for name in link:
                 for position in (left, left + 1):
@@ -69,17 +68,12 @@ class BoundChain:
                 self._agree(name, left)
 
     def _agree(self, name: str, left: int) -> None:
-        def is_stored(position: int) -> bool:
-            return self.models[position].engine == "draws"
+        def readiness_to_move(position: int) -> tuple[bool, bool]:
+            return not self.parts[position].units, self.models[position].engine == "draws"
 
-        # Stored draws are the easiest to reorder, unless they have units.
-        kept, moved = sorted(
-            (left, left + 1), key=lambda p: (not self.parts[p].units, is_stored(p))
-        )
+        kept, moved = sorted((left, left + 1), key=readiness_to_move)
         first, second = self.readings[kept][name], self.readings[moved][name]
         order = agree(name, first, second)
-        if order or (second.axes and is_stored(kept) and is_stored(moved)):
-            self.axes[name] = first.axes
         if order and self.parts[moved].units:  # Its other variables would keep their own order.
             raise MeldingError(
                 f"'{first.owner}' and '{second.owner}' both have `units`, and label the link "
@@ -120,7 +114,8 @@ class BoundChain:
             elif name not in part.inputs:
                 raise MeldingError(
                     f"in '{part.name}' the elements of the link '{name}' {constraint}, and in the "
-                    f"draws from '{source}' they do not. Give it one constraint on both sides."
+                    f"draws from '{source}' they do not. Give it one constraint on both sides or, "
+                    "if the draws were rounded, give them with more digits."
                 )
         if reading.support and reading.support.shape == draws.shape[1:]:
             draws = put_within(reading.support, draws)

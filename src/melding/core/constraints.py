@@ -29,37 +29,57 @@ EQUALITIES: dict[str, tuple[int, Callable[[Array], Array]]] = {
     UNIT_DIAGONAL: (2, lambda x: np.where(np.eye(x.shape[-1]), 1.0, x)),
 }
 EXACT = 1e-12  # A smaller miss is left alone.
-# The most that rounding may miss by, as a share of the largest value. It takes more evidence to
-# believe in a constraint that no submodel declares.
-IF_DECLARED, IF_UNDECLARED = 0.01, 0.001
+# As shares of the largest value: a miss that needs no explaining, and the most that rounding can.
+SLIGHT, COARSE = 0.001, 0.05
 
 
-def put_on(constraint: str, draws: Array, tolerance: float = IF_DECLARED) -> Array | None:
+def put_on(constraint: str, draws: Array) -> Array | None:
     """The draws, obeying it exactly. None if they miss it by more than rounding would."""
     if constraint == ORDERED:  # Draws that are truly out of order just have a density of zero.
         return _untied(draws)
     with np.errstate(all="ignore"):
         moved = EQUALITIES[constraint][1](draws.astype(float))
-        miss = np.abs(moved - draws).max()
+        miss, largest = np.abs(moved - draws).max(), np.abs(draws).max()
     if miss < EXACT:
         return draws
-    return moved if miss < tolerance * np.abs(draws).max() else None
+    if miss < SLIGHT * largest or (miss < COARSE * largest and miss < _rounding(draws)):
+        return moved
+    return None
 
 
 def put_on_own_constraints(draws: Array) -> Array:
-    """Stored draws declare nothing, but show an equality by missing it far less than they vary."""
+    """Stored draws declare nothing. So a miss must be no more than their digits account for, and
+    far less than each element varies."""
     for constraint, (axes, _) in EQUALITIES.items():
         shape = draws.shape[1:][-axes:]
         needs_square = constraint in (SYMMETRIC, UNIT_DIAGONAL)
         if len(shape) < axes or min(shape) < 2 or (needs_square and shape[0] != shape[1]):
             continue
-        moved = put_on(constraint, draws, IF_UNDECLARED)
+        moved = put_on(constraint, draws)
         if moved is None or moved is draws:
             continue
-        # Shares are so common that even a plug-in, which cannot vary, is taken for them.
-        if constraint == SHARES or np.abs(moved - draws).max() < draws.std(axis=0).max() / 20:
+        misses = np.abs(moved - draws).max(axis=0)
+        # Shares are so common that even a plug-in, which cannot vary, may be taken for them.
+        # Its mean of rounded draws has all its digits, and a miss of about 1e-6.
+        allowed = SLIGHT if constraint == SHARES else 0.0
+        is_rounded = misses.max() < max(_rounding(draws), allowed / 100)
+        if is_rounded and np.all(misses <= allowed + draws.std(axis=0) / 20):
             draws = moved
     return draws
+
+
+def _rounding(draws: Array) -> float:
+    """The most that rounding has done to the sum of a row. Zero if the draws have all digits."""
+    values = np.abs(draws[:200][draws[:200] != 0]).astype(float)
+    if not values.size:
+        return 0.0
+    decades = 10 ** np.ceil(np.log10(values))
+    for digits in range(1, 11):
+        scaled = values / decades * 10**digits
+        is_single = digits == 6 and np.array_equal(values, values.astype(np.float32))
+        if is_single or np.allclose(scaled, scaled.round(), rtol=0, atol=1e-4):
+            return max(draws.shape[1:]) * decades.max() / 10**digits
+    return 0.0
 
 
 def put_within(support: Real, draws: Array) -> Array:
@@ -70,7 +90,7 @@ def put_within(support: Real, draws: Array) -> Array:
             continue
         furthest = np.where(outside, np.abs(draws - bound), 0).max(axis=0)
         rounded = outside & (np.abs(draws - bound) == furthest) & (draws % 1 != 0)
-        if np.array_equal(rounded, outside) and np.all(furthest <= IF_UNDECLARED * np.abs(bound)):
+        if np.array_equal(rounded, outside) and np.all(furthest <= SLIGHT * np.abs(bound)):
             draws = np.where(outside, bound, draws)
     return draws
 

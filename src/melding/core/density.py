@@ -217,7 +217,10 @@ def not_a_number(
     if isinstance(culprit.function, partial):
         remedy = "Check its parameters, and that it has as many elements as the link."
     elif fault == "is +inf":
-        remedy = f"{SIGN} If it is right, declare bounds that exclude this point."
+        remedy = (
+            f"{SIGN} If it is right, declare bounds that exclude this point or, if stored draws "
+            "were rounded to it, give them with more digits."
+        )
     elif not works_elsewhere:
         remedy = _fault_in_data(culprit.keywords(point), fault) or remedy
     where = culprit.where(point).removesuffix(".")  # NumPy writes one as "1."

@@ -100,6 +100,7 @@ class Part:
     def reorder(self, link: str, order: Order) -> None:
         """From now on it gives and takes this link in its neighbour's order."""
         self.orders = {**self.orders, link: order}
+        self.axes = {**self.axes, link: order.axes}
 
     def in_chain_order(self, values: Values) -> Values:
         return {k: self.orders[k].to_chain(v) if k in self.orders else v for k, v in values.items()}

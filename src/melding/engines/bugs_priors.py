@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
-from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from . import bugs, r_session
 from .graph import UnknownPrior
 from .installed import EngineError, require
 from .program import FilePart, engine_seed
-from .stated import FlatPrior, joined, truncated
+from .stated import FlatPrior, joined, made, truncated
 
 
 def _sd(tau: Any, sd: Any, var: Any = None) -> float:
@@ -59,7 +58,7 @@ FAMILIES: dict[str, Callable[..., Any]] = {
     "ddirich": lambda alpha: stats.dirichlet(alpha),
     "dmnorm.vcov": lambda mean, cov: stats.multivariate_normal(mean, cov),
     "dmnorm": lambda mean, prec=None, cov=None: stats.multivariate_normal(
-        mean, np.linalg.inv(prec) if cov is None else cov
+        mean, stats.Covariance.from_precision((prec + prec.T) / 2) if cov is None else cov
     ),
 }
 
@@ -72,11 +71,9 @@ def _distribution(statement: Sequence[Any], variable: str) -> Any:
     values = [np.array(value).squeeze()[()] for value in statement[4]]
     unnamed = [value for key, value in zip(keywords, values, strict=True) if not key]
     named = {key: value for key, value in zip(keywords, values, strict=True) if key}
-    try:
-        signature(FAMILIES[family]).bind(*unnamed, **named)
-    except (KeyError, TypeError):
-        raise UnknownPrior(f"{variable} has this form of {family}, which is not read") from None
-    distribution = FAMILIES[family](*unnamed, **named)
+    if family not in FAMILIES:
+        raise UnknownPrior(f"{variable} has the distribution {family}, which is not read")
+    distribution = made(FAMILIES[family], *unnamed, **named)
     if not np.isfinite([lower, upper]).any():
         return distribution
     if not hasattr(distribution, "support"):

@@ -24,6 +24,13 @@ nimble_shapes <- function(model, variables) {
   lapply(lapply(variables, model$getVarInfo), function(info) as.numeric(info$maxs[seq_len(info$nDim)]))
 }
 
+# The distribution of the one node that is just these `size` elements, or "".
+nimble_family <- function(model, elements, size) {
+  node <- intersect(nimble_nodes(model, elements), model$getNodeNames(stochOnly = TRUE))
+  is_whole <- length(node) == 1 && length(model$expandNodeNames(node, returnScalarComponents = TRUE)) == size
+  if (is_whole) model$getDistribution(node) else ""
+}
+
 # The two ends of every edge, then the random nodes without data, and those with.
 nimble_graph <- function(model) {
   maps <- model$modelDef$maps

@@ -9,6 +9,7 @@ import numpy as np
 
 from melding.arrays import Array, Values, count_of, label_of
 from melding.core.agreement import Reading
+from melding.core.constraints import SHARES, SYMMETRIC
 from melding.core.density import Density, Packed, Term
 from melding.core.part import Conditional, Length, Update, part_of
 from melding.core.supports import Integer, Layout, Real, support_of
@@ -25,6 +26,7 @@ from .installed import require
 from .program import Program, engine_seed
 
 TYPICAL_STARTS, RANDOM_STARTS = 5, 10
+CONSTRAINTS = {("ddirch", 1): [SHARES], ("dwish", 2): [SYMMETRIC], ("dinvwish", 2): [SYMMETRIC]}
 NO_LINKS = np.zeros(0)
 _built: dict[str, Any] = {}  # Compiling takes a minute, so each process does it once.
 
@@ -104,10 +106,18 @@ class _NimblePart(BugsPart):
         return apply_links(labels, {self.key_of(link): link}, self.name)[link][0, ...]
 
     def reading(self, link: str) -> Reading:
-        shape = self._labels(link, self._model()).shape
+        model = self._model()
+        support = Real(self._labels(link, model).shape)
+        family = self._call("nimble_family", model, self.nodes([link]), support.size)[0]
         # Nothing says how large a variable is that the program reads and never defines.
         is_open = self.key_of(link) in self.undefined
-        return Reading(self.name, Real(shape), ignores_single_axes=True, may_be_part=is_open)
+        return Reading(
+            self.name,
+            support,
+            constraints=CONSTRAINTS.get((family, len(support.shape)), ()),
+            ignores_single_axes=True,
+            may_be_part=is_open,
+        )
 
     def find_cut(self, links: Collection[str], others: Collection[str]) -> Cut:
         model = self._model()

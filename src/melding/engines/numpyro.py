@@ -102,6 +102,17 @@ def _is_built_on(kind: str, distribution: Any) -> bool:
     return hasattr(distribution, "base_dist") and _is_built_on(kind, distribution.base_dist)
 
 
+def _plates(site: Mapping[str, Any]) -> list[Axis]:
+    """A site's axes. Those of one event come last, and a computed site does not say how many."""
+    shape, plates = np.shape(site["value"]), site.get("cond_indep_stack", ())
+    deepest = max((-plate.dim for plate in plates), default=0)
+    batch = len(shape) - len(site["fn"].event_shape) if _is_random(site) else deepest
+    names = {batch + plate.dim: plate for plate in plates}
+    if batch > len(shape) or any(shape[axis] != plate.size for axis, plate in names.items()):
+        names = {}
+    return [Axis(names[axis].name if axis in names else None) for axis in range(len(shape))]
+
+
 def _constraints(support: Any) -> Sequence[str]:
     if hasattr(support, "base_constraint"):
         return _constraints(support.base_constraint)
@@ -153,10 +164,7 @@ class _NumPyroPart(TracedPart):
         for name, site in sites.items():
             if _is_random(site) or site["type"] == "deterministic":
                 support = _support(site["value"])
-                dims: list[str | None] = [None] * len(support.shape)
-                for plate in site["cond_indep_stack"] if _is_random(site) else ():
-                    dims[plate.dim - len(site["fn"].event_shape)] = plate.name
-                found[name] = Variable("computed", support, list(map(Axis, dims)))
+                found[name] = Variable("computed", support, _plates(site))
                 if _is_random(site):
                     described = (
                         _constraints(site["fn"].support),

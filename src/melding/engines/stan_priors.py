@@ -20,13 +20,13 @@ import numpy as np
 from scipy import stats
 
 from melding.arrays import Array
-from melding.files.node_names import apply_links, variables_in
+from melding.files.node_names import apply_links, nodes_of, parse, variable_of, variables_in
 
 from . import stan_text
 from .graph import Graph, UnknownPrior
 from .stan_text import Statement, words
 from .stan_values import Constants, parsed
-from .stated import FlatPrior, joined, truncated
+from .stated import FlatPrior, joined, made, truncated
 
 FAMILIES: dict[str, Callable[..., Any]] = {
     "std_normal": lambda: stats.norm(0, 1),
@@ -45,6 +45,8 @@ FAMILIES: dict[str, Callable[..., Any]] = {
 }
 ON_THE_LINE = ("normal", "student_t", "cauchy", "logistic", "double_exponential")  # Scale last.
 REDUCING = ("sum", "prod", "mean", "sd", "min", "max", "dot_product", "dot_self", "log_sum_exp")
+_SIZE = r"\b(num_elements|size|rows|cols)\s*\(\s*\w+\s*\)"
+_NO_VALUES = rf"\[[^\[\]]*\]|{_SIZE}"
 _SAMPLING = (
     r"(?P<left>[^~]+)~\s*(?P<family>\w+)\s*\((?P<arguments>.*?)\)\s*(?:T\s*\[(?P<ends>.*)\])?",
     r"target\s*\+=\s*(?P<family>\w+)_lu?p[dm]f\s*\((?P<left>[^|]+)\|?(?P<arguments>.*)\)(?P<ends>)",
@@ -93,8 +95,9 @@ class Priors(Constants):
 
         parents: dict[str, set[str]] = {}
         for statement in self.model:
+            sources = words(re.sub(_SIZE, "", statement.text))
             for name in statement.assigns:
-                parents.setdefault(name, set()).update(words(statement.text) - {name})
+                parents.setdefault(name, set()).update(sources - {name})
         for _, found in self.sampling:
             if self._block_of(found.variable) == "parameters" and found.variable not in links:
                 parents.setdefault(found.variable, set()).update(words(*found.arguments))
@@ -110,7 +113,7 @@ class Priors(Constants):
         for variable in variables_in({key: ""}):
             if self._block_of(variable) not in ("data", "parameters"):
                 raise UnknownPrior(f"{variable} is not a parameter or an item of data")
-            shape = self._shape_or_one(variable)
+            shape = self._shape_for(variable, key)
             numbers[variable] = count + np.arange(np.prod(shape, dtype=int)).reshape(1, *shape)
             count += numbers[variable].size
         linked = apply_links(numbers, {key: "link"}, "the program")["link"][0]
@@ -120,12 +123,18 @@ class Priors(Constants):
     def _block_of(self, name: str) -> str:
         return self.declared[name].block if name in self.declared else ""
 
-    def _shape_or_one(self, variable: str) -> tuple[int, ...]:
-        """If its size is not known, it can still have one distribution for all its elements."""
+    def _shape_for(self, variable: str, key: Any) -> tuple[int, ...]:
+        """If its size is not known, it is enough that it holds the elements that `key` names."""
         try:
             return self.shape(variable)
         except UnknownPrior:
-            return ()
+            if key == variable:
+                return ()
+            indices = [parse(node)[1] for node in nodes_of(key) if variable_of(node) == variable]
+            ends = [[i.stop if isinstance(i, slice) else i + 1 for i in one] for one in indices]
+            if not all(one and all(one) for one in ends):
+                raise
+            return tuple(np.max(ends, axis=0))
 
     def _is_accounted_for(self, statement: Statement) -> bool:
         text, found = statement.text, Sampling.of(statement)
@@ -163,8 +172,8 @@ class Priors(Constants):
         """Whether it is computed from data alone. A constant, or a mere size, may be a prior."""
         if words(left) & self.involved:
             return False
-        while re.search(r"\[[^\[\]]*\]", left):
-            left = re.sub(r"\[[^\[\]]*\]", "", left)
+        while re.search(_NO_VALUES, left):
+            left = re.sub(_NO_VALUES, "", left)
         names = words(left) & self.declared.keys()
         sources = names | self.graph.above(names)
         if left not in self.declared or self._block_of(left) != "data":
@@ -183,6 +192,7 @@ class Priors(Constants):
         loops = [re.fullmatch(r"for ?\( ?(\w+) in [^\[]+:.+\)", head) for head in statement.heads]
         counters = [loop[1] for loop in loops if loop]
         subscripts = re.findall(r"[^\[\], )]+", found.left.partition("[")[2])
+        subscripts = [subscript for subscript in subscripts if subscript != ":"]
         branches = [head for head, loop in zip(statement.heads, loops, strict=True) if not loop]
         if sorted(subscripts) != sorted(counters) or not self._are_fixed_branches(branches):
             return False
@@ -190,10 +200,19 @@ class Priors(Constants):
             self._rank(parsed(argument)) for argument in found.arguments
         ):
             return False
-        # A scale that is not positive has no density, and so would confine the link.
-        scale = re.sub(r"\b(exp|abs|square|inv_logit)\s*\(.*\)", "", found.arguments[-1])
-        unbounded = [k for k in words(scale) & {*self.links} if not self.declared[k].bound("lower")]
-        return not unbounded and name not in self.graph.above([name])
+        return self._is_positive(found.arguments[-1]) and name not in self.graph.above([name])
+
+    def _is_positive(self, scale: str) -> bool:
+        """A scale that may not be has no density there, and so would confine the link."""
+        texts, seen = [scale], set[str]()
+        for i, _ in enumerate(texts):
+            texts[i] = re.sub(r"\b(exp|abs|inv_logit)\s*\(.*\)|\[.*?\]", "", texts[i])
+            names, seen = words(texts[i]) - seen, seen | words(texts[i])
+            texts += [s.text.partition("=")[2] for s in self.model if names & set(s.assigns)]
+        sides = ("lower", "upper") if re.search(r"(?<!\de)-", "".join(texts)) else ("lower",)
+        free = [k for k in seen if k in self.links or self._block_of(k) == "parameters"]
+        is_bounded = all(self.declared[name].bound(side) for name in free for side in sides)
+        return is_bounded or not self.involved.intersection(free)
 
     def _are_fixed_branches(self, heads: Sequence[str]) -> bool:
         blocks = {self._block_of(name) for name in words(*heads)}
@@ -253,7 +272,7 @@ class Priors(Constants):
                 waiting.difference_update(elements)
                 arguments = [self.value(text, counters) for text in found.arguments]
                 if (declaration.kind, found.family, named.ndim) == ("simplex", "dirichlet", 1):
-                    yield stats.dirichlet(*arguments), named
+                    yield made(stats.dirichlet, *arguments), named
                     continue
                 if found.family not in FAMILIES or declaration.kind != declaration.free_kind:
                     raise UnknownPrior(
@@ -264,7 +283,10 @@ class Priors(Constants):
                     if text.strip():
                         ends[i] = (np.maximum, np.minimum)[i](ends[i], self.value(text, counters))
                 arguments = [_alike(_for_each(value, named)[is_linked]) for value in arguments]
-                yield truncated(FAMILIES[found.family](*arguments), *map(_alike, ends)), elements
+                yield (
+                    truncated(made(FAMILIES[found.family], *arguments), *map(_alike, ends)),
+                    elements,
+                )
         if waiting:
             elements = np.array(sorted(waiting))
             low, high = map(_alike, limits_of(elements))

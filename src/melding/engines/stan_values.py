@@ -29,12 +29,22 @@ OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Eq: np.equal,
     ast.NotEq: np.not_equal,
     ast.Lt: np.less,
+    ast.LtE: np.less_equal,
     ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
 }
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sqrt": np.sqrt,
     "log": np.log,
     "exp": np.exp,
+    "square": lambda x: np.square(1.0 * x),
+    "inv": lambda x: 1.0 / x,
+    "pi": lambda: np.pi,
+    "min": lambda values: np.min(values),
+    "max": lambda values: np.max(values),
+    "mean": lambda values: np.mean(values),
+    "sd": lambda values: np.std(values, ddof=1),
+    "num_elements": lambda values: np.size(values),
     "rep_vector": lambda value, size: np.full(size, float(value)),
     "to_vector": lambda values: np.ravel(values, "F"),
 }
@@ -44,6 +54,8 @@ def parsed(text: str) -> ast.expr:
     """Each name gets an underscore before it, so that none is a word of Python's."""
     python = re.sub(r"(?<![\w.])(?=[A-Za-z])", "_", text.strip()).replace("^", "**")
     python = re.sub(r"!(?!=)", "~", re.sub(r"\.[*/]", "%", python))  # % has no value here.
+    python = python.replace("&&", " and ").replace("||", " or ")
+    python = re.sub(r"(?<=[\[,])\s*(?=[,\]])", ":", python)
     python = re.sub(r"^(\[[^\[]*\])'$", r"\1", python)  # A column, written as a row.
     try:
         return ast.parse(python, mode="eval").body
@@ -98,10 +110,12 @@ class Constants:
             case ast.UnaryOp(operator, operand) if type(operator) in OPERATORS:
                 return OPERATORS[type(operator)](*each(operand))
             case ast.BinOp(left, sign, right) | ast.Compare(left, [sign], [right]):
-                operands = each(left, right)
+                pair = each(left, right)
                 # Between two arrays, Stan's operators are not all NumPy's.
-                if type(sign) in OPERATORS and not all(map(np.ndim, operands)):
-                    return OPERATORS[type(sign)](*operands)
+                if type(sign) in OPERATORS and not all(map(np.ndim, pair)):
+                    return OPERATORS[type(sign)](*pair)
+            case ast.BoolOp(joining, operands):
+                return (all if isinstance(joining, ast.And) else any)(each(*operands))
             case ast.Call(ast.Name(name), arguments, []) if name[1:] in FUNCTIONS:
                 return FUNCTIONS[name[1:]](*each(*arguments))
             case ast.Subscript(whole, index):

@@ -4,7 +4,7 @@ Like a frozen scipy distribution, each has `logpdf`, and `rvs` if it can be draw
 attribute `dist` says that `logpdf` also takes many draws at once, along a first axis.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,6 +55,13 @@ class Truncated:
 
     def rvs(self, size: tuple[int, ...], random_state: np.random.Generator) -> Array:
         return self.whole.ppf(random_state.uniform(*self.ends, size))
+
+
+def made(family: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
+    try:
+        return family(*arguments, **named)
+    except (TypeError, ValueError) as error:
+        raise UnknownPrior(f"this form of its distribution is not read ({error})") from None
 
 
 def truncated(distribution: Any, lower: float, upper: float) -> Any:

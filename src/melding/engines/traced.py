@@ -19,7 +19,7 @@ from melding.core.density import Density, Term
 from melding.core.part import Conditional, Length
 from melding.core.supports import Integer, Layout, Real
 from melding.errors import MeldingError, check_dict, listed
-from melding.files.node_names import apply_links
+from melding.files.node_names import apply_links, linked_axes
 
 from .graph import Cut, Graph, UnknownPrior
 from .installed import EngineError
@@ -117,10 +117,8 @@ class TracedPart(ProgramPart):
         self.inputs = [v for k, v in self.links.items() if self.variables[k].kind == "input"]
         if self.keeps_all:
             self.recorded = [name for name, v in self.variables.items() if v.kind != "input"]
-        self.axes = {
-            self.links.get(node, f"{self.name}.{node}"): variable.axes
-            for node, variable in variables.items()
-        }
+        axes = {node: variable.axes for node, variable in variables.items()}
+        self.axes = linked_axes(axes, self.links, self.name)
 
     @cached_property
     def variables(self) -> Mapping[str, Variable]:

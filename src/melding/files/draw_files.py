@@ -128,7 +128,8 @@ def _from_dict(source: Mapping[Any, Any], wanted: Wanted, label: str) -> Read:
                 values[str(name)] = as_numbers(draws)
         except (TypeError, ValueError) as error:
             raise MeldingError(f"the draws of {label} must be arrays of numbers; {error}") from None
-    return Read(values)
+    labelled = {str(k): v for k, v in source.items() if isinstance(v, xr.DataArray)}
+    return Read(values, axes={k: _axes_of(v, v.dims[:1]) for k, v in labelled.items()})
 
 
 def _from_frame(frame: pd.DataFrame, wanted: Wanted, source: str) -> Read:
@@ -168,17 +169,17 @@ def _from_arviz(posterior: Any, statistics: Any, label: str) -> Read:
     found = {} if statistics is None else end_to_end(statistics)
     scalars = {name: draws for name, draws in found.items() if draws.shape == (count_of(values),)}
     weights = {f".{name}": scalars[name] for name in ("log_weight", "weight") if name in scalars}
-    axes = {name: _axes_of(posterior[name]) for name in values}
+    axes = {name: _axes_of(posterior[name], ("chain", "draw")) for name in values}
     return Read(values | statistics_among(scalars) | weights, axes=axes)
 
 
-def _axes_of(variable: xr.DataArray) -> list[Axis]:
+def _axes_of(variable: xr.DataArray, of_draws: Sequence[Any]) -> list[Axis]:
     """A name such as `mu_dim_0` is ArviZ's for an axis that has none."""
     return [
         Axis(
-            None if re.search(r"_dim_\d+$", str(name)) else str(name),
+            None if re.search(r"(^|_)dim_\d+$", str(name)) else str(name),
             list(variable.indexes.get(name, ())),
         )
         for name in variable.dims
-        if name not in ("chain", "draw")
+        if name not in of_draws
     ]

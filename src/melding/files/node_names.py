@@ -88,12 +88,14 @@ def apply_links(
     return linked | {f"{owner}.{name}": v for name, v in values.items() if name not in links}
 
 
-def axes_of_links(axes: Mapping[str, Sequence[Axis]], links: Links) -> dict[str, list[Axis]]:
-    """What remains of the variables' axes in the links that are taken from them."""
-    found = {}
+def linked_axes(
+    axes: Mapping[str, Sequence[Axis]], links: Links, owner: str
+) -> dict[str, Sequence[Axis]]:
+    """The axes of the variables that `apply_links` makes."""
+    found = {f"{owner}.{name}": own for name, own in axes.items() if name not in links}
     for key, link in links.items():
         if key in axes:
-            found[link] = list(axes[key])
+            found[link] = axes[key]
         elif isinstance(key, str) and variable_of(key) in axes:
             pairs = zip(axes[variable_of(key)], parse(key)[1], strict=False)
             found[link] = [Axis(a.name, a.labels[s]) for a, s in pairs if isinstance(s, slice)]

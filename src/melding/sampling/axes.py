@@ -23,24 +23,25 @@ def axes_of(chain: BoundChain, posterior: Values) -> Axes:
     """A name that is taken, as by another submodel's axis, gets its own submodel's before it."""
     dims: dict[str, list[str | None]] = {}
     coordinates: dict[str, Array] = {}
-    programs = [(part.name, part.axes) for part in chain.parts if isinstance(part, ProgramPart)]
-    for owner, by_variable in [("link", chain.axes), *programs]:
-        for variable, axes in by_variable.items():
-            if variable not in posterior or variable in dims or not axes:
-                continue
-            dims[variable] = []
-            for i, (name, labels) in enumerate(axes):
-                if len(labels):
-                    name = name or f"{variable}_dim_{i}"
-                else:
-                    labels = range(posterior[variable].shape[2 + i])
-                if name:
-                    labels = _storable(labels)
-                    differs = not np.array_equal(coordinates.get(name, labels), labels)
-                    if differs or name in (*posterior, "chain", "draw"):
-                        name = f"{owner}.{name}_dim"
-                    coordinates[name] = labels
-                dims[variable].append(None if name in dims[variable] else name)
+    described = [(part, *pair) for part in chain.parts for pair in part.axes.items()]
+    # Of a link's two descriptions, one with labels is preferred, and then a program's.
+    described.sort(
+        key=lambda one: (all(a.only_counts for a in one[2]), not isinstance(one[0], ProgramPart))
+    )
+    for part, variable, axes in described:
+        if variable not in posterior or variable in dims or not axes:
+            continue
+        dims[variable] = []
+        for i, axis in enumerate(axes):
+            name = axis.name or (None if axis.only_counts else f"{variable}_dim_{i}")
+            if name:
+                size = posterior[variable].shape[2 + i]
+                labels = _storable(axis.labels if len(axis.labels) else range(size))
+                differs = not np.array_equal(coordinates.get(name, labels), labels)
+                if differs or name in (*posterior, "chain", "draw"):
+                    name = f"{part.name}.{name}_dim"
+                coordinates[name] = labels
+            dims[variable].append(None if name in dims[variable] else name)
     return Axes(dims, coordinates)
 
 

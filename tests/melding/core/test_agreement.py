@@ -1,5 +1,7 @@
 """Two neighbours mean the same by a link, or are refused before anything is sampled."""
 
+from datetime import date
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -20,6 +22,7 @@ from melding import (
 )
 from melding.core import constraints
 from melding.core.agreement import Reading, require_common_values
+from melding.core.chain import BoundChain
 
 SITES, CENTRES = ["north", "south", "west"], np.array([1.0, 0.0, -1.0])
 
@@ -64,6 +67,28 @@ def test_other_labels_are_refused_with_both_sides(labels):
         MeldingError, match=r"labels of the link 'x'.*'a' it has shape \(3,\).*'bb'"
     ):
         Chain(labelled("a"), labelled("bb", labels))
+
+
+def test_labels_are_compared_by_what_they_say():
+    days = [date(2020, 1, day) for day in (1, 2, 3)]
+    for ours, theirs in (
+        ([2001, 2002, 2003], [2001.0, 2002, 2003]),
+        (days, np.array(days, "M8[s]")),
+    ):
+        assert has_mean(meld(labelled("a", ours), labelled("bb", theirs, [2, 0, 1])), CENTRES)
+    with pytest.raises(MeldingError, match="cannot be matched"):
+        Chain(labelled("a", [1, 2, 3]), labelled("bb", [2, 3, 4]))
+
+
+def test_labels_survive_a_meld_a_dict_and_a_plug_in():
+    first = meld(labelled("bb", order=[2, 0, 1]), Submodel("flat", {"x": Real(3)}, lambda: 0.0))
+    x = first["posterior"]["x"]
+    stacked = x.stack(row=("chain", "draw")).transpose("row", "site")
+    for again in (Draws("again", first), Draws("again", {"x": stacked})):
+        assert has_mean(meld(labelled("a"), again), CENTRES)
+    point = Draws.point("point", {"x": x.mean(("chain", "draw"))})
+    _, moved = BoundChain(Chain(labelled("a"), point)).parts
+    np.testing.assert_allclose(moved.share(0, 1)["x"][0], CENTRES, atol=0.1)
 
 
 def test_part_of_a_labelled_variable_keeps_its_labels():
@@ -115,20 +140,38 @@ def test_rounded_draws_are_put_back_on_any_equality(constraint, digits):
     project = constraints.EQUALITIES[constraint][1]
     free = rng().gamma(2, size=(500, 3, 3))
     exact = project(free)
-    rounded = exact * (1 + 10.0**-digits * rng(1).uniform(-1, 1, exact.shape))
+    rounded = np.char.mod(f"%.{digits}g", exact * (1 + 1e-14 * free)).astype(float)
     for repaired in (
         constraints.put_on(constraint, rounded),
         constraints.put_on_own_constraints(rounded),
     ):
         np.testing.assert_allclose(project(repaired), repaired, rtol=0, atol=1e-12)
-        np.testing.assert_allclose(repaired, exact, rtol=0, atol=20 * 10.0**-digits)
+        np.testing.assert_allclose(repaired, exact, rtol=0, atol=100 * 10.0**-digits)
     assert constraints.put_on(constraint, free) is None
     assert constraints.put_on_own_constraints(free) is free
 
 
-def test_precise_draws_near_a_constraint_are_left_alone():
-    x = [0.6, 0.8] + 1e-5 * rng().standard_normal((500, 2))
+@pytest.mark.parametrize("digits", [6, 17])
+@pytest.mark.parametrize(
+    ("means", "sds"),
+    [
+        ([0.6, 0.8], 1e-5),
+        ([0.99975, 0.0001], 2e-5),
+        ([[0.2, 1200], [0.005, 0.6]], [[0.04, 100], [0.001, 0.05]]),
+        ([[1e5, 20], [60, 1e5]], [[1e4, 2], [2, 1e4]]),
+    ],
+)
+def test_draws_that_are_only_near_a_constraint_are_left_alone(means, sds, digits):
+    x = np.char.mod(f"%.{digits}g", rng().normal(means, sds, (500, *np.shape(means)))).astype(float)
     assert constraints.put_on_own_constraints(x) is x
+
+
+def test_coarse_shares_are_restored_and_a_soft_constraint_is_kept():
+    shares = rng().dirichlet(np.ones(10), 4000).round(2)
+    np.testing.assert_allclose(constraints.put_on(constraints.SHARES, shares).sum(axis=1), 1)
+    soft = np.outer(rng().normal(size=500), [1, -1]) + rng(1).normal(0, 0.001, (500, 2))
+    for x in (soft, soft.round(6), np.array([[0.9995, 0.001]])):
+        assert constraints.put_on_own_constraints(x) is x
 
 
 def test_ties_are_broken_but_disorder_is_kept():

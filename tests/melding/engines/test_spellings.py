@@ -33,6 +33,7 @@ PRIORS = [
     "for (i in 1:2) { for (j in 1:n) target += normal_lpdf(x[i, j] | 3 * i + j - 3, s); }",
     "for (j in 1:n) { x[:, j] ~ normal(c[:, j], twice_s / 2); }",
     "for (i in 1:2) { x[i][1:2] ~ normal(c[i, :2], 5 / 2); x[i, 3] ~ normal(c[i, 3], sqrt(4)); }",
+    "if (n >= 1 && !off) for (j in 1:max(g) + 1) x[, j] ~ normal(c[, j], 2 * sd(y));",
     "for (i in 1:2) { if (off) x[i] ~ std_normal(); else x[i] ~ normal(c[i], 2.0); }",
 ]
 # What else may involve x: a parameter, a transformed parameter and a statement of the model.
@@ -45,6 +46,7 @@ HARMLESS = [
     ("vector[n] b;", "", "for (k in 1:n) b[k] ~ cauchy(y[k] * x[1, k], 1);"),
     ("vector[n] d;", "vector[n] w = exp(x[1]);", "d ~ normal(x[2], w); print(d);"),
     ("real f;", "", "f ~ logistic(sum(x[1]) + dot_product(x[2], y), 1);"),
+    ("matrix[2, n] q;", "", "for (k in 1:n) q[, k] ~ normal(x[1, 2], exp(x[2, 2] - 1));"),
     ("real h;", "", "h ~ std_normal(); target += -abs(h);"),
 ]
 HARMFUL = [
@@ -68,6 +70,8 @@ HARMFUL = [
     ("real u;", "", "u ~ normal(x[1] + x[2], 1);"),
     ("real u;", "", "u ~ normal(x[1] .* x[2], 1);"),
     ("real u;", "", "u ~ normal(0, sum(x[1] + x[2]));"),
+    ("real<lower=0> v; real u;", "real p = sqrt(v - sum(x[1] + x[2]));", "u ~ normal(0, p);"),
+    ("", "", "rep_vector(0, num_elements(y)) ~ normal(x[1] + x[2], 1);"),
     ("real u; real v;", "", "u ~ normal(sum(x[1] + x[2]) + v, 1); v ~ normal(u / 2, 1);"),
     ("vector[2] u;", "", "u[g] ~ normal(x[1] + x[2], 1);"),
     ("vector[2] u;", "", "for (k in g) u[k] ~ normal(x[1, k] + x[2, 3], 1);"),

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from engines import need
 from scipy import stats
 from small import R, has_mean, meld, rng, stored
@@ -200,3 +201,29 @@ def test_numpyro_names_what_it_cannot_do():
     share = 1 / (1 + np.exp(-0.75))
     fit = meld(NumPyro("m", mixture, links={"mu": "x"}))
     assert has_mean(fit, share, "m.z") and has_mean(fit, 1 - share / 2)
+
+
+@on("numpyro")
+def test_plates_name_the_axes_of_a_computed_site_too():
+    need("numpyro")
+    import numpyro
+    from numpyro import distributions as d
+
+    def model(y):
+        with numpyro.plate("year", 2, dim=-2), numpyro.plate("site", 2, dim=-1):
+            mu = numpyro.deterministic("mu", 10 * numpyro.sample("z", d.Normal()))
+            numpyro.sample("y", d.Normal(mu, 1), obs=y)
+
+    by_site = np.array([[0.0, 1], [0, 0]])
+    draws = xr.DataArray(
+        by_site + rng().standard_normal((16_000, 2, 2)), dims=("i", "site", "year")
+    )
+    fit = meld(stored(draws), NumPyro("m", model, {"y": by_site.T}, links={"mu": "x"}), pool=OLD)
+    assert fit["posterior"]["x"].dims[2:] == ("year", "site") and has_mean(fit, by_site.T.ravel())
+
+
+@on("nimble")
+def test_nimble_refuses_draws_that_are_not_the_shares_it_expects(tmp_path):
+    program = written(Nimble, tmp_path, "model { p ~ ddirch(a) }", {"a": [1, 2, 3]}, {"p": "x"})
+    with pytest.raises(MeldingError, match="sum to one, and in the draws from 'old' they do not"):
+        meld(stored(rng().beta(2, 2, (4000, 3))), program)
