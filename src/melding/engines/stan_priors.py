@@ -145,7 +145,7 @@ class Priors(Constants):
         if re.search(r"_(lp|jacobian)\s*\(", text):  # These functions add to the target.
             return False
         if found and self._is_observed(found.left):
-            return self.has_likelihood
+            return self.has_likelihood and not self._hides_a_prior(found.family)
         if re.search(r"\b(reject|fatal_error)\b", self.functions) and self._own_functions(text):
             return False
         if found and found.variable in self.links:
@@ -160,7 +160,19 @@ class Priors(Constants):
         return bool(statement.assigns) or text.startswith("print(")
 
     def _own_functions(self, text: str) -> set[str]:
-        return set(re.findall(r"(\w+)\s*\([^(){};]*\)\s*\{", self.functions)) & words(text)
+        """The program's own functions that `text` calls."""
+        heads = "".join(self.functions[p] for p in stan_text.outermost(self.functions, 0))
+        return words(heads) & set(re.findall(r"(\w+)\s*\(", text))
+
+    def _hides_a_prior(self, family: str) -> bool:
+        """Whether a distribution of the program's own gives a density to one of its arguments."""
+        found = re.search(rf"\b{family}_lp[dm]f\s*\(([^{{|]*)\)\s*\{{", self.functions)
+        if not found:
+            return False
+        variate, *arguments = (part.split()[-1] for part in stan_text.parts(found[1]))
+        body = self.functions[found.end() : stan_text.closing(self.functions, found.end() - 1)]
+        lefts = map(words, re.findall(r"_lu?pdf\s*\(([^|;]*)", body))
+        return any(variate not in left and left.intersection(arguments) for left in lefts)
 
     def _is_switched_off(self, statement: Statement) -> bool:
         try:
@@ -231,7 +243,9 @@ class Priors(Constants):
             case ast.Call(ast.Name(name)):
                 if name[1:] in REDUCING or re.search(rf"\breal\s+{name[1:]}\b", self.functions):
                     return 0
-                if self._own_functions(name[1:]) or re.search("vector|array|matrix|simplex", name):
+                if self._own_functions(f"{name[1:]}(") or re.search(
+                    "vector|array|matrix|simplex", name
+                ):
                     return 1
             case ast.List() | ast.Set() | ast.Slice():
                 return 1
@@ -276,7 +290,7 @@ class Priors(Constants):
                     continue
                 if found.family not in FAMILIES or declaration.kind != declaration.free_kind:
                     raise UnknownPrior(
-                        f"'{statement.text[:60]}' is not read for a {declaration.kind}"
+                        f"'{statement.text[:60]}' is not read for the type {declaration.kind}"
                     )
                 ends = limits_of(elements)
                 for i, text in enumerate(found.ends):

@@ -39,6 +39,7 @@ PRIORS = [
 # What else may involve x: a parameter, a transformed parameter and a statement of the model.
 HARMLESS = [
     ("", "", "y ~ normal(x[1], 1);"),
+    ("", "", "y ~ own(x[1]);"),
     ("", "", "log(y) ~ normal(x[2], 1) T[0, ];"),
     ("", "", "if (!off) { target += normal_lpdf(to_vector(y) | x[1], 1); }"),
     ("", "", "for (k in 1:n) { real e = x[g[k], k]; scaled[k] ~ student_t(3, e, 1); }"),
@@ -53,6 +54,7 @@ HARMFUL = [
     ("", "", "target += x[1, 2] + x[2, 3];"),
     ("", "", "for (i in 1:2) x[i] ~ std_normal();"),
     ("", "", "x[1] + x[2] ~ std_normal();"),
+    ("", "", "y ~ joint(x[1] + x[2]);"),
     ("", "", "0 ~ normal(sum(x[1] + x[2]), 1);"),
     ("", "", "zeros ~ normal(x[1] + x[2], 1);"),
     ("", "", "y - x[1] - x[2] ~ exponential(1);"),
@@ -62,7 +64,7 @@ HARMFUL = [
     ("", "", "{ real t = 0; t += sum(x[1] + x[2]); target += t; }"),
     ("", "real<lower=0> p = sum(x[1] + x[2]);", ""),
     ("", "simplex[n] p; p = x[1] + x[2];", ""),
-    ("", "real p = checked(sum(x[1] + x[2]));", ""),
+    ("", "real p = checked((sum(x[1] + x[2]), 0.0));", ""),
     ("", "vector[n] p = lower_bound_jacobian(x[1] + x[2], 0);", ""),
     ("", "jacobian += sum(x[1] + x[2]);", ""),
     ("real<lower=0> u;", "", "u ~ normal(sum(x[1] + x[2]), 1);"),
@@ -84,7 +86,9 @@ def in_stan(prior, others):
     return f"""
     functions {{
       void tilt_lp(vector v) {{ target += sum(v); }}
-      real checked(real v) {{ if (v < 0) reject(v); return v; }}
+      real checked(tuple(real, real) v) {{ if (v.1 < 0) reject(v.1); return v.1; }}
+      real own_lpdf(vector w, vector v) {{ return normal_lpdf(w | v, 1); }}
+      real joint_lpdf(vector w, vector v) {{ return own_lpdf(w | v) + normal_lpdf(v | 0, 1); }}
     }}
     data {{ int n; array[2] vector[n] c; real s; vector[n] y; array[n] int g; int off; }}
     transformed data {{
