@@ -8,7 +8,6 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import fields, replace
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -276,16 +275,14 @@ def verify(options: Namespace, settings: Settings) -> int:
 
 
 def audit(options: Namespace, settings: Settings) -> int:
-    module = "icu" if options.study == "switches" else options.study
-    study = import_module(f"melding_paper.review.audit.{module}")
+    from melding_paper.review.audit import recording
+
+    study = recording.study_named(options.study)
     out = _folder(options.out, "results/audit")
     Output(out).check([f"{study.NAME}.json", f"{study.NAME}-cohorts.csv"])
     print("SIMULATED DATA: every cohort here comes from our simulator.", flush=True)
-    results = study.run(
-        settings, options.cohorts or (study.FEWEST if settings.quick else study.COHORTS)
-    )
-    study.write(results, settings, out)
-    _show(study.summarise(results)[study.SHOWN], index=False)
+    cohorts = options.cohorts or (study.FEWEST if settings.quick else study.COHORTS)
+    _show(recording.write(study, cohorts, settings, out)[study.SHOWN], index=False)
     print(f"Wrote {out}.")
     return 0
 

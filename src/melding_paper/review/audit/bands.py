@@ -4,12 +4,9 @@ This is the quick way to check the bands alone; `doubt.py` scores them in more c
 far the Kaplan-Meier curve of a cohort's true event times lies above its true curve.
 """
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 
-from melding_paper.common.settings import Settings
 from melding_paper.studies.icu import VARIANTS, curves, simulate
 
 from . import fits, recording
@@ -19,8 +16,8 @@ NAME, COHORTS, FEWEST = "bands", 200, 2
 SHOWN = ["variant", "fit", "day", "bias", "coverage"]
 
 
-def one_cohort(number: int, seed: int) -> pd.DataFrame:
-    seed, rows = recording.seed_for(seed, number, 3, 3, 3), []
+def one_cohort(cohort: int, seed: int) -> pd.DataFrame:
+    seed, rows = recording.seed_for(seed, cohort, 3, 3, 3), []
     simulation = simulate.simulate(STAYS, simulate.ALPHA, seed)
     trial = fits.Trial.of(simulation, VARIANTS["neutral"], seed)
     days, true = np.array([*fits.DAYS.values()]), [trial.truth[day] for day in fits.DAYS]
@@ -28,18 +25,13 @@ def one_cohort(number: int, seed: int) -> pd.DataFrame:
     for variant in ("corrected", "neutral"):
         for fit in ("dictatorial", "poe", "true"):
             scores = trial.under(VARIANTS[variant]).score(fit)
-            case = {"cohort": number, "day": days, "truth": true, "luck": luck}
+            case = {"cohort": cohort, "day": days, "truth": true, "luck": luck}
             band = {
                 key: [scores[f"{day}_{key}"] for day in fits.DAYS]
                 for key in ("mean", "lower", "upper")
             }
             rows.append(pd.DataFrame(case | {"variant": variant, "fit": fit} | band))
     return pd.concat(rows)
-
-
-def run(settings: Settings, cohorts: int = COHORTS) -> pd.DataFrame:
-    cases = [(number, settings.seed) for number in range(cohorts)]
-    return recording.run_cases(NAME, one_cohort, cases, settings)
 
 
 def summarise(results: pd.DataFrame) -> pd.DataFrame:
@@ -51,7 +43,3 @@ def summarise(results: pd.DataFrame) -> pd.DataFrame:
         )
         rows.append(row | mean_and_error("coverage", covered))
     return pd.DataFrame(rows)
-
-
-def write(results: pd.DataFrame, settings: Settings, out: Path) -> None:
-    recording.write(NAME, results, summarise(results), settings, out)

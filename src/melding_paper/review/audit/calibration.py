@@ -9,11 +9,13 @@ those of `neutral`. The meld's data come from the dictatorial pool, under which 
 submodel draws the event times. Two wrong samplers are given the same data, and should fail.
 
 That prior for alpha is wide, and often puts an event in the first minutes of a stay, where stage
-one has almost no draws. So the meld is also tried under a narrow prior, which seldom does.
+one has almost no draws. So the meld is also tried under a narrow prior, which seldom does. And
+wherever it warns that its stored draws are depleted, it is run again with ten times as many.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,9 +25,8 @@ from scipy import stats
 
 import melding
 from melding.toolkit import Array, Values
-from melding_paper.common.settings import Settings
+from melding_paper.common.results import recorded_warnings
 from melding_paper.studies.icu import VARIANTS, Stay, fluids, hazard, prior_curves, spline, survival
-from melding_paper.studies.icu.marginals import Baseline
 from melding_paper.studies.icu.melds import EVENT_LINKS, Melds, draw_links
 from melding_paper.studies.icu.piecewise import Piecewise
 
@@ -38,7 +39,8 @@ RANKED, BINS = 99, 10  # Draws among which the truth is ranked, and bins for its
 EVERY = 20  # Only one draw in so many is ranked, so that they are nearly independent.
 LENGTH = recording.LENGTH | {"draws": RANKED * EVERY, "warmup": 300}
 NARROW_SD = 0.15  # Of alpha.
-WIDE, NARROW = "meld, wide prior", "meld, narrow prior"
+WIDE, NARROW, RERUN = "meld, wide prior", "meld, narrow prior", "meld, wide prior, longer"
+LONGER = 10  # The rerun has so many times the stored draws, and the sweeps to find them.
 WRONG = ("wrong: prior not divided out", "wrong: extra Jacobian")
 
 VARIANT, COVARIATES = VARIANTS["neutral"], 17
@@ -73,17 +75,17 @@ def _with_fluids(stay: Stay, rng: Generator) -> tuple[Stay, dict[str, Any]]:
     return replace(stay, litres=rng.normal(line, true["sigma"])), true
 
 
-def _ranks(true: dict[str, Any], draws: Values, rng: Generator) -> dict[str, int]:
-    """Ties, as at censoring, are broken at random."""
-    ranks = {}
+def _ranks(true: dict[str, Any], draws: Values, seed: int) -> dict[str, int]:
+    """Ties, as at censoring, are broken at random, by numbers that simulate no data."""
+    ranks, rng = {}, np.random.default_rng([seed, 9])
     for name, value in true.items():
         kept = draws[name].ravel()[EVERY - 1 :: EVERY]
-        ranks[name] = np.sum(kept < value) + rng.integers(np.sum(kept == value) + 1)
+        ranks[name] = np.sum(kept < value) + int(rng.random() * (np.sum(kept == value) + 1))
     return ranks
 
 
 def of_pf(rng: Generator, seed: int) -> dict[str, int]:
-    coefficients = spline.draw_prior(1, PRIORS.curve_sd, PRIORS.walk_sd, rng)
+    coefficients = spline.draw_prior(1, PRIORS, rng)
     stay, omega = _with_gases(_empty_stay(0, rng), coefficients[0], rng)
     curve, fit = spline.Spline(stay), melding.sample(spline.submodel([stay]), seed=seed, **LENGTH)
 
@@ -98,20 +100,24 @@ def of_pf(rng: Generator, seed: int) -> dict[str, int]:
         }
 
     drawn = (fit.draws(name)[:, 0].astype(float) for name in ("coefficients", "omega"))
-    return _ranks(quantities(coefficients, np.array([omega])), quantities(*drawn), rng)
+    return _ranks(quantities(coefficients, np.array([omega])), quantities(*drawn), seed)
 
 
 def of_fluids(rng: Generator, seed: int) -> dict[str, int]:
     stay, true = _with_fluids(_empty_stay(0, rng), rng)
     fit = melding.sample(fluids.submodel([stay]), seed=seed, **LENGTH)
-    return _ranks(true, {name: fit.draws(name) for name in true}, rng)
+    return _ranks(true, {name: fit.draws(name) for name in true}, seed)
 
 
 class _Cohort:
     """Stays whose fluids and event times are drawn from the survival submodel's prior."""
 
     def __init__(
-        self, baseline: Baseline, priors: survival.SurvivalPriors, rng: Generator, seed: int
+        self,
+        baseline: survival.Baseline,
+        priors: survival.SurvivalPriors,
+        rng: Generator,
+        seed: int,
     ) -> None:
         self.baseline, self.priors, self.rng, self.seed = baseline, priors, rng, seed
         drawn = [_with_fluids(_empty_stay(number, rng), rng) for number in range(STAYS)]
@@ -138,28 +144,33 @@ class _Cohort:
             "total time at risk": draws["time"].sum(axis=1),
         }
 
-    def ranks(self, melds: Melds, name: str) -> dict[str, int]:
+    def ranks(self, melds: Melds, name: str, thin: int = 1) -> dict[str, int]:
         melds.priors, melds.baseline = self.priors, self.baseline
-        fit = melding.sample(*melds.chain(name), seed=self.seed, **LENGTH)
+        fit = melding.sample(*melds.chain(name), seed=self.seed, **LENGTH | {"thin": thin})
         known = self.own | self.events | self.courses
         true = self.quantities(known)
         if name == "fixed_both":  # The links are then data.
             del true["number of events"], true["total time at risk"]
-        return _ranks(true, self.quantities({key: fit.draws(key) for key in known}), self.rng)
+        return _ranks(true, self.quantities({key: fit.draws(key) for key in known}), self.seed)
 
     def of_survival(self) -> dict[str, int]:
         melds = Melds(self.stays, self.design, VARIANT, self.events, self.courses, self.seed)
         return self.ranks(melds, "fixed_both")
 
-    def stage_one(self) -> Melds:
-        """After drawing each stay's P/F values, given its event time."""
+    @cached_property
+    def measured(self) -> list[Stay]:
+        """The stays with P/F values, each drawn given its event time."""
         stays = []
         for stay, time in zip(self.stays, self.events["time"][0], strict=True):
             curve = prior_curves.coefficients_given(time, spline.Spline(stay), PRIORS, self.rng)
             stays.append(_with_gases(stay, curve, self.rng)[0])
-        events = draw_links(spline.submodel(stays), EVENT_LINKS, seed=self.seed, **LENGTH)
-        courses = draw_links(fluids.submodel(stays), fluids.LINKS, seed=self.seed, **LENGTH)
-        return Melds(stays, self.design, VARIANT, events, courses, self.seed)
+        return stays
+
+    def stage_one(self, times: int = 1) -> Melds:
+        options = LENGTH | {"seed": self.seed, "draws": times * LENGTH["draws"]}
+        events = draw_links(spline.submodel(self.measured), EVENT_LINKS, **options)
+        courses = draw_links(fluids.submodel(self.measured), fluids.LINKS, **options)
+        return Melds(self.measured, self.design, VARIANT, events, courses, self.seed)
 
 
 def of_narrow_meld(seed: int) -> dict[str, int]:
@@ -168,32 +179,35 @@ def of_narrow_meld(seed: int) -> dict[str, int]:
     return cohort.ranks(cohort.stage_one(), "dictatorial")
 
 
-def one_cohort(number: int, seed: int) -> pd.DataFrame:
-    seed = recording.seed_for(seed, number, 7, 7, 7)
-    rng = np.random.default_rng([seed, 7])
-    cohort = _Cohort(survival.Weibull(), SURVIVAL_PRIORS, rng, seed)
-    found = {
-        "P/F": of_pf(rng, seed),
-        "fluids": of_fluids(rng, seed),
-        "survival": cohort.of_survival(),
-        "piecewise survival": _Cohort(PIECEWISE, SURVIVAL_PRIORS, rng, seed).of_survival(),
-        NARROW: of_narrow_meld(seed),
-    }
-    melds = cohort.stage_one()
+def one_cohort(cohort: int, seed: int) -> pd.DataFrame:
+    seed = recording.seed_for(seed, cohort, 7, 7, 7)
+    rng, found, depleted = np.random.default_rng([seed, 7]), {}, {}
+
+    def test(sampler: str, ranks: Callable[[], dict[str, int]]) -> None:
+        with recorded_warnings() as warnings:
+            found[sampler] = ranks()
+        depleted[sampler] = any(text.endswith("[depleted]") for text in warnings)
+
+    wide = _Cohort(survival.Weibull(), SURVIVAL_PRIORS, rng, seed)
+    test("P/F", lambda: of_pf(rng, seed))
+    test("fluids", lambda: of_fluids(rng, seed))
+    test("survival", wide.of_survival)
+    test("piecewise survival", _Cohort(PIECEWISE, SURVIVAL_PRIORS, rng, seed).of_survival)
+    test(NARROW, lambda: of_narrow_meld(seed))
+    melds = wide.stage_one()
+    test(WIDE, lambda: wide.ranks(melds, "dictatorial"))
+    found[RERUN], depleted[RERUN] = found[WIDE], False
+    if depleted[WIDE]:
+        test(RERUN, lambda: wide.ranks(wide.stage_one(LONGER), "dictatorial", thin=LONGER))
     slipped = replace(melds, variant=replace(VARIANT, jacobian_left_on=True))
-    found[WIDE] = cohort.ranks(melds, "dictatorial")
-    found[WRONG[0]] = cohort.ranks(melds, "poe")
-    found[WRONG[1]] = cohort.ranks(slipped, "dictatorial")
+    test(WRONG[0], lambda: wide.ranks(melds, "poe"))
+    test(WRONG[1], lambda: wide.ranks(slipped, "dictatorial"))
     return pd.DataFrame(
-        {"cohort": number, "sampler": sampler, "quantity": quantity, "rank": rank}
-        for sampler, ranks in found.items()
+        {"cohort": cohort, "sampler": name, "quantity": quantity, "rank": rank}
+        | {"depleted": depleted[name]}
+        for name, ranks in found.items()
         for quantity, rank in ranks.items()
     )
-
-
-def run(settings: Settings, cohorts: int = COHORTS) -> pd.DataFrame:
-    cases = [(number, settings.seed) for number in range(cohorts)]
-    return recording.run_cases(NAME, one_cohort, cases, settings)
 
 
 def counts(ranks: pd.Series) -> Array:
@@ -213,7 +227,3 @@ def summarise(results: pd.DataFrame) -> pd.DataFrame:
         for (sampler, quantity), ranks in results.groupby(SHOWN[:2], sort=False)["rank"]
     ]
     return pd.DataFrame(rows)
-
-
-def write(results: pd.DataFrame, settings: Settings, out: Path) -> None:
-    recording.write(NAME, results, summarise(results), settings, out)

@@ -6,14 +6,12 @@ spline's own prior, no error can be laid on the P/F submodel.
 """
 
 from dataclasses import replace
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from melding.toolkit import Values
-from melding_paper.common.settings import Settings
 from melding_paper.studies.icu import VARIANTS, Variant, simulate
 
 from . import fits, recording
@@ -49,9 +47,13 @@ def _variant(name: str, walk_sd: float) -> Variant:
     return replace(VARIANTS[name], priors=replace(VARIANTS[name].priors, walk_sd=walk_sd))
 
 
-def one_cohort(alpha: float, number: int, seed: int) -> pd.DataFrame:
+def cases(cohort: int) -> list[recording.Case]:
+    return [{"alpha": alpha} for alpha in ALPHAS]
+
+
+def one_cohort(alpha: float, cohort: int, seed: int) -> pd.DataFrame:
     """Scenarios that differ only in P/F share their stays, fluids and true event times."""
-    seed, rows = recording.seed_for(seed, ALPHAS.index(alpha), number, 1), []
+    seed, rows = recording.seed_for(seed, ALPHAS.index(alpha), cohort, 1), []
     courses: dict[simulate.Scenario, Values] = {}
     for name, case in CASES.items():
         if alpha not in case.alphas:
@@ -62,7 +64,7 @@ def one_cohort(alpha: float, number: int, seed: int) -> pd.DataFrame:
         trial = fits.Trial.of(simulation, neutral, seed, courses=courses.get(but_for_pf))
         courses[but_for_pf] = trial.melds.courses
         probabilities = trial.melds.events["event"].mean(axis=0)
-        about = {"scenario": name, "alpha": alpha, "cohort": number}
+        about = {"scenario": name, "alpha": alpha, "cohort": cohort}
         about["in_doubt"] = np.mean((probabilities > 0.1) & (probabilities < 0.9))
         about["time_sd"] = trial.melds.events["time"].std(axis=0).mean()
         tried = fits.FITS if alpha in case.in_full else QUICK_FITS
@@ -73,11 +75,6 @@ def one_cohort(alpha: float, number: int, seed: int) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def run(settings: Settings, cohorts: int = COHORTS) -> pd.DataFrame:
-    cases = [(alpha, number, settings.seed) for number in range(cohorts) for alpha in ALPHAS]
-    return recording.run_cases(NAME, one_cohort, cases, settings)
-
-
 def summarise(results: pd.DataFrame) -> pd.DataFrame:
     """`gain` is the plug-in fit's excess of squared error in alpha, paired by cohort."""
     squares = results.assign(square=(results["mean"] - results.alpha) ** 2)
@@ -86,7 +83,3 @@ def summarise(results: pd.DataFrame) -> pd.DataFrame:
     more = results.groupby(KEYS)[["in_doubt", "time_sd"]].mean()
     more = more.assign(gain=gains.mean(), gain_mcse=gains.sem())
     return fits.summarise(results, KEYS).join(more, on=KEYS)
-
-
-def write(results: pd.DataFrame, settings: Settings, out: Path) -> None:
-    recording.write(NAME, results, summarise(results), settings, out)

@@ -104,6 +104,16 @@ def _sample(melds: Melds, name: str) -> Values:
     return found | dict(zip(DAYS, survival.T, strict=True))
 
 
+def envelope(results: pd.DataFrame, members: Sequence[str]) -> pd.DataFrame:
+    """For each cohort, the first member's row, with intervals that hold those of all."""
+    rows = [results[results.fit == name].reset_index(drop=True) for name in members]
+    found = rows[0].assign(fit=" + ".join(members))
+    for prefix in PREFIXES.values():
+        found[prefix + "lower"] = np.min([row[prefix + "lower"] for row in rows], axis=0)
+        found[prefix + "upper"] = np.max([row[prefix + "upper"] for row in rows], axis=0)
+    return found
+
+
 def summarise(results: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     """For each case: the bias, root mean squared error, width and coverage of each quantity.
 

@@ -5,12 +5,10 @@ The P/F curves follow the spline's own prior, so that an error is the hazard's a
 """
 
 from dataclasses import replace
-from pathlib import Path
 from time import process_time
 
 import pandas as pd
 
-from melding_paper.common.settings import Settings
 from melding_paper.studies.icu import VARIANTS, simulate
 
 from . import fits, recording
@@ -18,10 +16,6 @@ from . import fits, recording
 NAME, COHORTS, FEWEST = "hazard", 200, 4
 KEYS = ["stays", "scenario", "hazard", "fit"]
 SHOWN = [*KEYS, "bias", "rmse", "coverage", "day_2_rmse", "day_2_coverage", "seconds"]
-EVERY = {
-    37: 1,
-    200: 2,
-}  # For each size: only one cohort in so many is fitted, as large ones are slow.
 WEIBULL = replace(simulate.BASE, spline_curves=True)
 # The hump peaks on the second day. It gives about as many events as the Weibull does.
 SCENARIOS = {
@@ -30,13 +24,18 @@ SCENARIOS = {
 }
 
 
-def one_cohort(stays: int, number: int, seed: int) -> pd.DataFrame:
-    seed, rows, neutral = recording.seed_for(seed, number, stays, 5, 5), [], VARIANTS["neutral"]
+def cases(cohort: int) -> list[recording.Case]:
+    """Large cohorts are slow, so there are half as many."""
+    return [{"stays": 37}, {"stays": 200}][: 2 - cohort % 2]
+
+
+def one_cohort(stays: int, cohort: int, seed: int) -> pd.DataFrame:
+    seed, rows, neutral = recording.seed_for(seed, cohort, stays, 5, 5), [], VARIANTS["neutral"]
     for name, scenario in SCENARIOS.items():
         trial = fits.Trial.of(
             simulate.simulate(stays, simulate.ALPHA, seed, scenario), neutral, seed
         )
-        about = {"stays": stays, "scenario": name, "alpha": simulate.ALPHA, "cohort": number}
+        about = {"stays": stays, "scenario": name, "alpha": simulate.ALPHA, "cohort": cohort}
         for hazard in ("weibull", "piecewise"):
             for fit in ("dictatorial", "true"):
                 start = process_time()
@@ -45,20 +44,7 @@ def one_cohort(stays: int, number: int, seed: int) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def run(settings: Settings, cohorts: int = COHORTS) -> pd.DataFrame:
-    cases = [
-        (stays, number, settings.seed)
-        for stays, every in EVERY.items()
-        for number in range(0, cohorts, every)
-    ]
-    return recording.run_cases(NAME, one_cohort, cases, settings)
-
-
 def summarise(results: pd.DataFrame) -> pd.DataFrame:
     """With the median time of stage two, and its median effective draws of alpha."""
     costs = results.groupby(KEYS)[["seconds", "ess"]].median()
     return fits.summarise(results, KEYS).join(costs, on=KEYS)
-
-
-def write(results: pd.DataFrame, settings: Settings, out: Path) -> None:
-    recording.write(NAME, results, summarise(results), settings, out)

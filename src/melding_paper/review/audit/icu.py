@@ -6,14 +6,12 @@ Every setting is fitted to the same cohorts with the same seeds, so differences 
 from collections.abc import Callable, Collection
 from dataclasses import fields, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import melding
 from melding.toolkit import Values, fingerprint, scratch_folder
-from melding_paper.common.settings import Settings
 from melding_paper.studies.icu import VARIANTS, Variant, fluids, simulate, spline
 from melding_paper.studies.icu.extract import extract_each
 from melding_paper.studies.icu.melds import EVENT_LINKS, Melds, draw_links
@@ -69,9 +67,13 @@ def _fits_of(setting: str) -> tuple[str, ...]:
     return "poe", "fixed_both"
 
 
-def one_cohort(alpha: float, number: int, seed: int, only: Collection[str] = ()) -> pd.DataFrame:
+def cases(cohort: int) -> list[recording.Case]:
+    return [{"alpha": alpha} for alpha in ALPHAS]
+
+
+def one_cohort(alpha: float, cohort: int, seed: int, only: Collection[str] = ()) -> pd.DataFrame:
     """The posterior of alpha under every setting, or `only` some, for one simulated cohort."""
-    seed = recording.seed_for(seed, ALPHAS.index(alpha), number)
+    seed = recording.seed_for(seed, ALPHAS.index(alpha), cohort)
     tried = {name: v for name, v in settings_tried().items() if not only or name in only}
     with scratch_folder() as folder:
         simulate.simulate(STAYS, alpha, seed).write(folder)
@@ -91,7 +93,7 @@ def one_cohort(alpha: float, number: int, seed: int, only: Collection[str] = ())
     for (setting, variant), cohort in zip(tried.items(), cohorts, strict=True):
         stays, design = cohort.stays(variant), design_matrix(cohort.covariates(variant)[0])
         gases = [(stay.pf_times, stay.pf, stay.censor_time) for stay in stays], variant.priors
-        case = {"alpha": alpha, "cohort": number, "stays": len(stays), "setting": setting}
+        case = {"alpha": alpha, "cohort": cohort, "stays": len(stays), "setting": setting}
         events = links(gases, spline.submodel(stays, variant.priors), EVENT_LINKS)
         courses = links([stay.litres for stay in stays], fluids.submodel(stays), fluids.LINKS)
         melds = Melds(stays, design, variant, events, courses, seed)
@@ -102,11 +104,6 @@ def one_cohort(alpha: float, number: int, seed: int, only: Collection[str] = ())
             fit = melding.sample(*melds.chain(name), seed=seed, keep=["alpha"], **LENGTH)
             rows.append(case | {"fit": name} | describe(fit.chains("alpha")))
     return pd.DataFrame(rows)
-
-
-def run(settings: Settings, cohorts: int = COHORTS) -> pd.DataFrame:
-    cases = [(alpha, number, settings.seed) for number in range(cohorts) for alpha in ALPHAS]
-    return recording.run_cases(NAME, one_cohort, cases, settings)
 
 
 def summarise(results: pd.DataFrame) -> pd.DataFrame:
@@ -132,7 +129,3 @@ def summarise(results: pd.DataFrame) -> pd.DataFrame:
             row |= mean_and_error("gain", (paired[setting, "fixed_both"] - alpha) ** 2 - error**2)
         rows.append(row)
     return pd.DataFrame(rows)
-
-
-def write(results: pd.DataFrame, settings: Settings, out: Path) -> None:
-    recording.write(NAME, results, summarise(results), settings, out)

@@ -8,7 +8,6 @@ alpha under `corrected` and `neutral`. Cohorts that it was not fitted to say how
 import re
 from collections.abc import Sequence
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,6 @@ import pandas as pd
 import melding
 from melding.toolkit import scratch_folder
 from melding_paper.common import published
-from melding_paper.common.settings import Settings
 from melding_paper.studies.icu import VARIANTS, curves, fluids, simulate, spline
 from melding_paper.studies.icu.extract import extract_each
 from melding_paper.studies.icu.melds import EVENT_LINKS, Melds, draw_links
@@ -27,6 +25,7 @@ from . import recording
 from .recording import LENGTH, STAYS
 
 NAME, COHORTS, FEWEST = "prediction", 420, 48
+LEAST = FEWEST  # Fewer cohorts could not fit the regression.
 SHOWN = ["variant", "prediction", "error", "lower", "upper", "coverage", "explained"]
 TARGETS = ("corrected", "neutral")
 DAYS = (1, 5, 15)
@@ -101,31 +100,21 @@ def fitted_cohort(alpha: float, scenario: simulate.Scenario, seed: int) -> dict[
     return found
 
 
-def one_cohort(number: int, seed: int) -> pd.DataFrame:
-    seed = recording.seed_for(seed, number, 2, 2)
-    rng, tuned = np.random.default_rng([seed, 2]), number % TUNED_EVERY == 0
+def one_cohort(cohort: int, seed: int) -> pd.DataFrame:
+    seed = recording.seed_for(seed, cohort, 2, 2)
+    rng, tuned = np.random.default_rng([seed, 2]), cohort % TUNED_EVERY == 0
     settings: dict[str, Any] = {name: rng.uniform(*ends) for name, ends in RANGES.items()}
     if tuned:
         settings = {"alpha": simulate.ALPHA_LIKE_THE_PAPER, **asdict(simulate.LIKE_THE_PAPER)}
         settings = {name: settings[name] for name in RANGES}
         role = "tuned"
-    elif number % HELD_OUT_EVERY == 1:
+    elif cohort % HELD_OUT_EVERY == 1:
         role = "held out"
     else:
         role = "fitted"
     scenario = simulate.Scenario(**{k: v for k, v in settings.items() if k != "alpha"})
     found = fitted_cohort(settings["alpha"], scenario, seed)
-    return pd.DataFrame([{"cohort": number, "role": role, **settings, **found}])
-
-
-def run(settings: Settings, cohorts: int = COHORTS) -> pd.DataFrame:
-    if cohorts < FEWEST:
-        raise melding.MeldingError(
-            f"--cohorts: expected at least {FEWEST} for a regression; found {cohorts}"
-        )
-    return recording.run_cases(
-        NAME, one_cohort, [(n, settings.seed) for n in range(cohorts)], settings
-    )
+    return pd.DataFrame([{"cohort": cohort, "role": role, **settings, **found}])
 
 
 def predict(results: pd.DataFrame, target: str, numbers: pd.DataFrame) -> pd.DataFrame:
@@ -179,7 +168,3 @@ def resemblance(results: pd.DataFrame) -> pd.DataFrame:
     paper = papers_numbers()
     tuned = results.loc[results.role == "tuned", paper.index]
     return pd.DataFrame({"paper": paper, "mean": tuned.mean(), "sd": tuned.std()})
-
-
-def write(results: pd.DataFrame, settings: Settings, out: Path) -> None:
-    recording.write(NAME, results, summarise(results), settings, out)

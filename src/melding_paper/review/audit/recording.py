@@ -1,17 +1,24 @@
-"""What the simulation studies share: running many cohorts, and recording what they gave."""
+"""What the simulation studies share: running many cohorts, and recording what they gave.
+
+A study is a module. Its `one_cohort` simulates a cohort from a seed and returns a row for each fit,
+and its `summarise` reduces the rows of many cohorts. `COHORTS` is their number, and `FEWEST` that
+of a quick run. If a cohort's number alone does not name it, `cases` gives the other arguments.
+"""
 
 import json
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from melding import MeldingWarning, toolkit
+from melding import MeldingError, MeldingWarning, toolkit
 from melding.toolkit import Array, mixing
 from melding_paper.common import cache
 from melding_paper.common.compendium import ROOT
@@ -28,6 +35,11 @@ LENGTH: dict[str, Any] = {
     "progress": False,
 }
 RECORDED = ROOT / "paper" / "recorded"
+Case = dict[str, Any]
+
+
+def study_named(name: str) -> ModuleType:
+    return import_module(f"{__package__}.{'icu' if name == 'switches' else name}")
 
 
 def seed_for(*keys: int) -> int:
@@ -43,44 +55,52 @@ def mean_and_error(name: str, values: pd.Series) -> dict[str, float]:
     return {name: values.mean(), f"{name}_mcse": values.sem()}
 
 
-def _quietly(one: Callable[..., pd.DataFrame], *case: Any) -> pd.DataFrame:
+def cases_of(study: ModuleType, cohorts: int) -> list[Case]:
+    if cohorts < getattr(study, "LEAST", 2):
+        raise MeldingError(f"--cohorts: expected at least {study.LEAST}; found {cohorts}")
+    cases = getattr(study, "cases", lambda cohort: [{}])
+    return [case | {"cohort": cohort} for cohort in range(cohorts) for case in cases(cohort)]
+
+
+def _fit(one_cohort: Callable[..., pd.DataFrame], case: Case) -> tuple[pd.DataFrame, float]:
     """Among thousands of short fits some will warn. None is dropped, and each records its ESS."""
     with warnings.catch_warnings(action="ignore", category=MeldingWarning):
-        return one(*case)
+        return toolkit.timed(partial(one_cohort, **case))[:2]
 
 
-def run_cases(
-    name: str, one: Callable[..., pd.DataFrame], cases: Sequence[tuple], settings: Settings
-) -> pd.DataFrame:
-    """Every case's results. Each is cached as it finishes, so an interrupted study resumes."""
-    paths = {case: cache.folder() / f"{name}-{toolkit.fingerprint(case)}" for case in cases}
-    found = {case: toolkit.load(path) for case, path in paths.items()}
-    waiting = [case for case in cases if found[case] is None]
-    finished = toolkit.run_tasks(
-        [partial(_quietly, one, *case) for case in waiting], settings.workers
-    )
-    for position, table in tqdm(finished, "Simulated cohorts", len(waiting), leave=False, delay=1):
-        found[waiting[position]] = table
-        toolkit.save(paths[waiting[position]], table)
-    # As they will be stored, so that a summary is the same from either.
-    return pd.concat(found.values(), ignore_index=True).round(4)
+def run(study: ModuleType, cases: list[Case], settings: Settings) -> tuple[pd.DataFrame, float]:
+    """The rows, and their seconds on one core. Each case is cached, so a stopped study resumes."""
+    cases = [case | {"seed": settings.seed} for case in cases]
+    paths = [cache.folder() / f"{study.NAME}-{toolkit.fingerprint(case)}" for case in cases]
+    found = [toolkit.load(path) for path in paths]
+    waiting = [i for i, result in enumerate(found) if result is None]
+    tasks = [partial(_fit, study.one_cohort, cases[i]) for i in waiting]
+    finished = toolkit.run_tasks(tasks, settings.workers)
+    for position, result in tqdm(finished, "Simulated cohorts", len(tasks), leave=False, delay=1):
+        found[waiting[position]] = result
+        toolkit.save(paths[waiting[position]], result)
+    tables, seconds = zip(*found, strict=True)
+    # Rounded as they will be stored, so that a summary is the same from either.
+    return pd.concat(tables, ignore_index=True).round(4), sum(seconds)
 
 
-def write(
-    name: str, results: pd.DataFrame, summary: pd.DataFrame, settings: Settings, out: Path
-) -> None:
-    study = f" --study {name}" if name != "audit" else ""
-    cohorts = results.cohort.max() + 1
+def write(study: ModuleType, cohorts: int, settings: Settings, out: Path) -> pd.DataFrame:
+    """Run a study, write its three files, and return its summary."""
+    name = study.NAME
+    results, seconds = run(study, cases_of(study, cohorts), settings)
+    summary, option = study.summarise(results), f" --study {name}" * (name != "audit")
     record = {
         "format": 1,
         "data": "simulated",
-        "command": f"melding audit{study} --cohorts {cohorts} --seed {settings.seed}",
+        "command": f"melding audit{option} --cohorts {cohorts} --seed {settings.seed}",
         "seed": settings.seed,
+        "seconds": round(seconds),
         "versions": cache.versions(),
         "code": cache.folder().name,
     }
     tables = {f"{name}-cohorts.csv": results, f"{name}-summary.csv": summary.round(5)}
     Output(out).write({**tables, f"{name}.json": record})
+    return summary
 
 
 def read(name: str) -> tuple[pd.DataFrame, dict[str, Any]]:

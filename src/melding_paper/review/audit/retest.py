@@ -5,19 +5,17 @@ regression of `prediction.py` is scored on them. It is also fitted afresh to the
 whether the prediction for the paper's cohort would then change.
 """
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from melding import MeldingError
-from melding_paper.common.settings import Settings
 from melding_paper.studies.icu import simulate
 
 from . import prediction, recording
 
 NAME, COHORTS, FEWEST = "retest", 120, 24
+LEAST = FEWEST  # Fewer cohorts could not fit the regression.
 SHOWN = ["variant", "bias", "rmse", "coverage", "refitted", "refitted_error"]
 RANGES = prediction.RANGES | {
     "gamma": (1.0, 2.0),
@@ -27,22 +25,13 @@ RANGES = prediction.RANGES | {
 }
 
 
-def one_cohort(number: int, seed: int) -> pd.DataFrame:
-    seed = recording.seed_for(seed, number, 6, 6, 6)
+def one_cohort(cohort: int, seed: int) -> pd.DataFrame:
+    seed = recording.seed_for(seed, cohort, 6, 6, 6)
     rng = np.random.default_rng([seed, 2])
     settings: dict[str, Any] = {name: rng.uniform(*ends) for name, ends in RANGES.items()}
     scenario = simulate.Scenario(**{k: v for k, v in settings.items() if k != "alpha"})
     found = prediction.fitted_cohort(settings["alpha"], scenario, seed)
-    return pd.DataFrame([{"cohort": number, **settings, **found}])
-
-
-def run(settings: Settings, cohorts: int = COHORTS) -> pd.DataFrame:
-    if cohorts < FEWEST:
-        raise MeldingError(
-            f"--cohorts: expected at least {FEWEST} for a regression; found {cohorts}"
-        )
-    cases = [(number, settings.seed) for number in range(cohorts)]
-    return recording.run_cases(NAME, one_cohort, cases, settings)
+    return pd.DataFrame([{"cohort": cohort, **settings, **found}])
 
 
 def summarise(results: pd.DataFrame) -> pd.DataFrame:
@@ -64,7 +53,3 @@ def summarise(results: pd.DataFrame) -> pd.DataFrame:
             }
         )
     return pd.DataFrame(rows)
-
-
-def write(results: pd.DataFrame, settings: Settings, out: Path) -> None:
-    recording.write(NAME, results, summarise(results), settings, out)

@@ -7,13 +7,11 @@ every event by 24. A log pool with weights w1 and w2 on that link divides them b
 """
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from melding.toolkit import Values
-from melding_paper.common.settings import Settings
 from melding_paper.studies.icu import VARIANTS, Priors, Stay, simulate
 
 from . import doubt, fits, recording
@@ -65,9 +63,9 @@ def priors_in(priors: Priors, day: float) -> Priors:
     )
 
 
-def one_cohort(number: int, seed: int) -> pd.DataFrame:
+def one_cohort(cohort: int, seed: int) -> pd.DataFrame:
     """Both stages are run afresh in each unit."""
-    seed, rows, neutral = recording.seed_for(seed, number, 4, 4, 4), [], VARIANTS["neutral"]
+    seed, rows, neutral = recording.seed_for(seed, cohort, 4, 4, 4), [], VARIANTS["neutral"]
     courses: dict[str, Values] = {}
     for name in SCENARIOS:
         simulation = simulate.simulate(STAYS, simulate.ALPHA, seed, doubt.CASES[name].scenario)
@@ -76,19 +74,10 @@ def one_cohort(number: int, seed: int) -> pd.DataFrame:
             variant = replace(neutral, priors=priors_in(neutral.priors, day))
             trial = fits.Trial.of(simulation, variant, seed, stays, courses.get(unit))
             courses[unit] = trial.melds.courses  # The two scenarios share their fluids.
-            about = {"scenario": name, "unit": unit, "alpha": simulate.ALPHA, "cohort": number}
+            about = {"scenario": name, "unit": unit, "alpha": simulate.ALPHA, "cohort": cohort}
             rows += [about | trial.score(fit) for fit in FITS]
     return pd.DataFrame(rows)
 
 
-def run(settings: Settings, cohorts: int = COHORTS) -> pd.DataFrame:
-    cases = [(number, settings.seed) for number in range(cohorts)]
-    return recording.run_cases(NAME, one_cohort, cases, settings)
-
-
 def summarise(results: pd.DataFrame) -> pd.DataFrame:
     return fits.summarise(results, KEYS)
-
-
-def write(results: pd.DataFrame, settings: Settings, out: Path) -> None:
-    recording.write(NAME, results, summarise(results), settings, out)

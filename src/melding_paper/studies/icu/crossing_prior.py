@@ -32,10 +32,11 @@ FIRST, LAST, LOG_CENSORED, LOG_DENSITIES = range(4)  # Places in a stay's row of
 
 # Stays that have no value before admission all start at zero, and so share one simulation.
 @lru_cache(maxsize=4)
-def _running_maxima(start: float, walk_sd: float) -> Array:
+def _running_maxima(start: float, priors: Priors) -> Array:
     """M(t) for each group and cell edge. `start` and t are shares of the spline's span."""
     # These draws serve as quadrature points, so every run has the same ones.
-    walks = spline.draw_prior(DRAWS, 0.0, walk_sd, np.random.default_rng(0))
+    walks = spline.draw_prior(DRAWS, priors, np.random.default_rng(0))
+    walks[:, 0] = 0
     curves = spline.basis_between(0, 1)(np.linspace(start, 1, CELLS + 1)) @ walks.T
     maxima = np.sort(np.maximum.accumulate(curves, axis=0), axis=1)
     return maxima.reshape(CELLS + 1, GROUPS, -1).mean(axis=2).T
@@ -45,7 +46,7 @@ def row(stay: Stay, priors: Priors) -> Array:
     """The range of event times, the log probability of censoring, and each cell's log density."""
     first, last = max(stay.pf_times[0], 0.0), stay.pf_times[-1]
     start = (first - stay.pf_times[0]) / (last - stay.pf_times[0])
-    maxima = _running_maxima(start, priors.walk_sd) / priors.curve_sd
+    maxima = _running_maxima(start, priors) / priors.curve_sd
     level = abs(spline.Spline(stay).level) / priors.curve_sd
     crossed_by = np.mean(ndtr(maxima - level) - ndtr(-maxima - level), axis=0)
     densities = np.diff(crossed_by) * CELLS / (last - first)

@@ -20,12 +20,15 @@ functions here are the Weibull's, for the sampler. `Hazards` takes any baseline.
 """
 
 from collections.abc import Iterable
-from typing import Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numba import njit
 
 from melding.toolkit import Array, Values
+
+if TYPE_CHECKING:
+    from .survival import Baseline
 
 
 @njit(cache=True, forceinline=True)
@@ -64,18 +67,10 @@ def cumulative(
     return -log_likelihood(time, 0, gamma, linear, alpha, before, after, breakpoint)
 
 
-class Baseline(Protocol):
-    """A cumulative baseline hazard H0, and its inverse, at each draw of the parameters `own`."""
-
-    def cumulative(self, own: Values, times: Array) -> Array: ...
-
-    def time_at(self, own: Values, totals: Array) -> Array: ...
-
-
 class Hazards:
     """Every stay's hazard, at each of some draws. Results have the axes (draw, stay)."""
 
-    def __init__(self, baseline: Baseline, own: Values, design: Array, courses: Values) -> None:
+    def __init__(self, baseline: "Baseline", own: Values, design: Array, courses: Values) -> None:
         """The fluid `courses` have a row for each draw, or one for all."""
         self.baseline, self.own = baseline, own
         linear, alpha = own["theta"] @ design.T, own["alpha"][:, None]

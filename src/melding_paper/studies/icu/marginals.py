@@ -24,18 +24,19 @@ import melding
 from melding.mixed import BetaWithAtom, NormalWithAtom, beta_with_atom, normal_with_atom
 from melding.toolkit import Array, Values
 
-from . import fluids, hazard, piecewise, spline, survival
+from . import fluids, hazard, spline, survival
 from .cohort import Stay
+from .priors import Priors
+from .survival import Baseline
 from .variants import Variant
 
 PF_DRAWS, SURVIVAL_DRAWS = 50_000, 20_000
-Baseline = survival.Weibull | piecewise.Piecewise
 
 
 # Every stay has the same prior on these, so one set of draws serves them all.
 @lru_cache(maxsize=1)
-def _coefficients(seed: int, curve_sd: float, walk_sd: float) -> Array:
-    return spline.draw_prior(PF_DRAWS, curve_sd, walk_sd, np.random.default_rng([seed, 0, 3]))
+def _coefficients(seed: int, priors: Priors) -> Array:
+    return spline.draw_prior(PF_DRAWS, priors, np.random.default_rng([seed, 0, 3]))
 
 
 @lru_cache(maxsize=1)
@@ -57,8 +58,7 @@ class StayPriors:
     seed: tuple[int, int]
 
     def pf_draws(self) -> Values:
-        sds = self.variant.priors.curve_sd, self.variant.priors.walk_sd
-        return spline.Spline(self.stay).events(_coefficients(self.seed[0], *sds))
+        return spline.Spline(self.stay).events(_coefficients(self.seed[0], self.variant.priors))
 
     def survival_draws(self) -> tuple[Array, Array]:
         """Rows of time, both slopes and the breakpoint, and whether each time is an event."""

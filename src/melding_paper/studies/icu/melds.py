@@ -5,6 +5,7 @@ stored draws. The survival submodel stands between them. A posterior's name says
 
     poe, log        the pool: the product of experts, or a log pool with every weight LOG_WEIGHT
     dictatorial     the pool in which the survival submodel's prior rules both links
+    log_half        a log pool with every weight a half. Neither of these two depends on the unit.
     fixed_phi12     the event times are plugged in, so the left end is a single draw
     fixed_phi23     the fluid rates are plugged in, so the right end is a single draw
     fixed_both      both are, which leaves an ordinary survival model
@@ -51,7 +52,7 @@ def _draw_prior(
     rng: np.random.Generator,
     draws: int,
     warmup: int,
-    baseline: marginals.Baseline,
+    baseline: survival.Baseline,
     size: int,
     priors: survival.SurvivalPriors,
 ) -> Values:
@@ -74,7 +75,7 @@ class Melds:
         return survival.SurvivalPriors.of(self.variant, self.events, self.courses)
 
     @cached_property
-    def baseline(self) -> marginals.Baseline:
+    def baseline(self) -> survival.Baseline:
         if self.variant.hazard == "weibull":
             return survival.Weibull()
         return piecewise.Piecewise.cut_for(self.events, self.variant.priors.hazard_step_scale)
@@ -111,7 +112,12 @@ class Melds:
             return chain, melding.PartialDictatorialPool(middle.name)
         fix_events, fix_courses = name.endswith(("phi12", "both")), name.endswith(("phi23", "both"))
         pooled = name.startswith("log")
-        left = melding.Draws.point("pf", self.median_events) if fix_events else self._pf(pooled)
+        if name == "log_half":  # The paper's Beta is too rough to be raised to the power -1/2.
+            left, weight = self._pf_with_its_prior(), 0.5
+        elif fix_events:
+            left, weight = melding.Draws.point("pf", self.median_events), LOG_WEIGHT
+        else:
+            left, weight = self._pf(pooled), LOG_WEIGHT
         right = melding.Draws.point("fluids", self.mean_courses) if fix_courses else self._fluids()
         if not pooled:
             return melding.Chain(left, middle, right), melding.ProductOfExperts()
@@ -125,7 +131,7 @@ class Melds:
             marginal = marginals.joint_marginal
             data = {"normals": np.array([fit.packed for fit in self.fitted.survival])}
         middle = replace(middle, prior_marginal=marginal, data={**middle.data, **data})
-        return melding.Chain(left, middle, right), melding.LogPool(*[LOG_WEIGHT] * 3)
+        return melding.Chain(left, middle, right), melding.LogPool(weight, weight, weight)
 
     def _prior(self) -> melding.Submodel:
         size = self.design.shape[1]

@@ -10,8 +10,8 @@ That random walk is the smoothing prior. The levels are centred to average zero,
 keeps its meaning and its prior. So do alpha and the covariates' effects (`survival.py`).
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -20,8 +20,7 @@ import melding
 from melding.toolkit import Array, Values
 
 from . import survival
-from .cohort import Stay
-from .fluids import link_log_prior, link_priors
+from .fluids import link_log_prior
 from .survival import SurvivalPriors
 from .variants import Variant
 
@@ -163,8 +162,8 @@ def gradient(
 
 
 @dataclass(frozen=True)
-class Piecewise:
-    """The baseline hazard as a step function. It has the methods of `survival.Weibull`."""
+class Piecewise(survival.Baseline):
+    """The baseline hazard as a step function."""
 
     cuts: tuple[float, ...]  # The times at which it may change.
     step_scale: float  # Of the half-normal prior of `step_sd`.
@@ -182,23 +181,6 @@ class Piecewise:
     @property
     def edges(self) -> Array:
         return np.array([0.0, *self.cuts, np.inf])
-
-    def supports(self, size: int) -> dict[str, melding.Real]:
-        return {
-            "theta": melding.Real(size),
-            "steps": melding.Real(len(self.cuts)),
-            "step_sd": melding.Real(lower=0),
-            "alpha": melding.Real(),
-        }
-
-    def draw_prior(
-        self, rng: np.random.Generator, draws: int, size: int, priors: SurvivalPriors
-    ) -> Values:
-        own = {
-            "steps": rng.standard_normal((draws, len(self.cuts))),
-            "step_sd": self.step_scale * np.abs(rng.standard_normal(draws)),
-        }
-        return own | survival.draw_effects(rng, np.ones(draws), size, priors)
 
     def heights(self, own: Values) -> Array:
         """The baseline hazard, for each draw and piece."""
@@ -219,23 +201,20 @@ class Piecewise:
             for height, at_start, span in pieces
         )
 
-    def submodel(
-        self, stays: Sequence[Stay], design: Array, priors: SurvivalPriors, variant: Variant
-    ) -> melding.Submodel:
-        count, size = design.shape
-        return melding.Submodel(
-            "survival",
-            survival.link_supports(count) | self.supports(size),
-            log_density,
-            unit_log_density=stay_log_density,
-            gradient=gradient,
-            gradient_of=self.own,
-            initial=survival.initial_effects(size, priors) | {"step_sd": self.step_scale / 2},
-            data={
-                "design": design,
-                "link_priors": link_priors(stays, variant.priors),
-                "edges": self.edges,
-                "priors": np.array(priors),
-                "step_scale": self.step_scale,
-            },
-        )
+    def _shape_supports(self) -> dict[str, melding.Real]:
+        return {"steps": melding.Real(len(self.cuts)), "step_sd": melding.Real(lower=0)}
+
+    def _draw_shape(self, rng: np.random.Generator, draws: int, priors: SurvivalPriors) -> Values:
+        return {
+            "steps": rng.standard_normal((draws, len(self.cuts))),
+            "step_sd": self.step_scale * np.abs(rng.standard_normal(draws)),
+        }
+
+    def _densities(self, variant: Variant) -> dict[str, Any]:
+        return {
+            "log_density": log_density,
+            "unit_log_density": stay_log_density,
+            "gradient": gradient,
+            "initial": {"step_sd": self.step_scale / 2},
+            "data": {"edges": self.edges, "step_scale": self.step_scale},
+        }

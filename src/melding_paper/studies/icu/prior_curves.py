@@ -43,7 +43,7 @@ def coefficients_given(
     time: float, curve: spline.Spline, priors: Priors, rng: np.random.Generator
 ) -> Array:
     """A prior draw that first crosses the threshold at `time`, or never if that is past the end."""
-    candidates = spline.draw_prior(CANDIDATES, priors.curve_sd, priors.walk_sd, rng)
+    candidates = spline.draw_prior(CANDIDATES, priors, rng)
     if time >= curve.stay.censor_time:
         weights = 1.0 - curve.events(candidates)["event"]
     else:

@@ -16,6 +16,7 @@ from melding_paper.common.results import Pool
 from . import fluids, spline, survival
 from .cohort import Stay
 from .melds import Melds
+from .priors import Priors
 
 PROGRAMS = dict.fromkeys(["pf", "fluids", "survival"], ("stan",))
 PAPERS_ENGINES = dict.fromkeys(PROGRAMS, "stan")
@@ -28,7 +29,7 @@ def _program(
     return Stan(name, ROOT / "stan" / f"{file}.stan", data, links=links, backend=backend, **options)
 
 
-def pf_program(stay: Stay, priors: dict[str, float], backend: str | None = None) -> Stan:
+def pf_program(stay: Stay, priors: Priors, backend: str | None = None) -> Stan:
     curve = spline.Spline(stay)
     basis = curve.basis(stay.pf_times)
     data = {
@@ -36,7 +37,10 @@ def pf_program(stay: Stay, priors: dict[str, float], backend: str | None = None)
         "k": spline.COEFFICIENTS,
         "basis": basis,
         "pf": curve.standardised,
-        **priors,
+        "curve_sd": priors.curve_sd,
+        "walk_sd": priors.walk_sd,
+        "walk_tail": priors.walk_tail,
+        "noise_sd": priors.pf_noise_sd,
     }
     return _program("pf", "pf_spline", data, ["coefficients", "omega"], backend)
 
@@ -131,8 +135,7 @@ def in_stan(model: melding.Submodel, backend: str | None = None) -> melding.Subm
     stays = model.data["stays"]
     if model.name == "pf":
         sampler: Callable[..., Values] = _draw_pf
-        priors = {name: value for name, value in model.data.items() if name != "stays"}
-        programs = [pf_program(stay, priors, backend) for stay in stays]
+        programs = [pf_program(stay, model.data["priors"], backend) for stay in stays]
         data: dict[str, Any] = {"stays": stays}
     else:
         sampler, data = _draw_fluids, {}

@@ -48,11 +48,12 @@ class Scenario:
     bend: float = np.inf  # The day near which the hazard turns to fall. A Weibull never does.
     correlation: float = 0.0  # Between the logs of any two labs. Sicker stays also take more.
     spline_curves: bool = False  # Whether P/F follows the fitted spline's own prior.
+    dips: bool = False  # Whether P/F only dips for a few days, and then recovers.
 
 
 @dataclass(frozen=True)
-class LogLogistic:
-    """A baseline hazard that starts as a Weibull's, and falls as 1/t some time after `bend`."""
+class LogLogistic(survival.Weibull):
+    """For simulating only. It starts as the Weibull, and falls as 1/t some time after `bend`."""
 
     bend: float
 
@@ -156,8 +157,11 @@ def simulate(
         pf_times, pf = _gases(
             end, discharge, event_time, distance * (uniform < scenario.lingering), rng
         )
-        if scenario.spline_curves:
-            pf_times, pf = _gases_from_the_spline(pf_times, end, event_time, lingers)
+        if scenario.spline_curves or scenario.dips:
+            # At the same times and with the same noise. Such a stay need not pass selection.
+            pf_times = np.append(pf_times[pf_times < end * DAY], end * DAY).round()
+            curve = (_dip if scenario.dips else _spline_curve)(pf_times / DAY, event_time, lingers)
+            pf = curve + lingers.uniform(32, 54) * lingers.standard_t(5, len(curve))
         stay = 200_001 + i
         patients.append(
             Patient(stay, baseline, round(discharge * DAY), pf_times, pf, fluid_times, litres)
@@ -230,15 +234,23 @@ def _gases(
     return seconds, np.clip(pf, 60, 1200).round()
 
 
-def _gases_from_the_spline(
-    seconds: Array, end: float, event_time: float, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """At the same times and with the same noise. Such a stay need not pass the selection rules."""
-    seconds = np.append(seconds[seconds < end * DAY], end * DAY).round()
-    curve = prior_curves.blank_spline(seconds / DAY)
+def _spline_curve(days: Array, event_time: float, rng: np.random.Generator) -> Array:
+    curve = prior_curves.blank_spline(days)
     coefficients = prior_curves.coefficients_given(event_time, curve, AUTHORS_PRIORS, rng)
-    noise = rng.uniform(32, 54) * rng.standard_t(5, len(seconds))
-    return seconds, curve.curves(coefficients, seconds / DAY) + noise
+    return curve.curves(coefficients, days)
+
+
+def _dip(days: Array, event_time: float, rng: np.random.Generator) -> Array:
+    """A level with one bell-shaped dip. Half of the censored stays have one that stops short."""
+    level, width = rng.uniform(380, 500), rng.uniform(0.8, 2.0)
+    if event_time < days[-1]:
+        depth, fall = level - rng.uniform(180, 270), min(width, event_time / 2)
+        lowest_at = event_time + fall * np.sqrt(2 * np.log(depth / (level - THRESHOLD)))
+    else:
+        depth, fall = (level - rng.uniform(320, 380)) * rng.integers(2), width
+        lowest_at = rng.uniform(0, days[-1])
+    widths = np.where(days < lowest_at, fall, width)
+    return level - depth * np.exp(-(((days - lowest_at) / widths) ** 2) / 2)
 
 
 def _decoys(model: Patient) -> list[Patient]:

@@ -1,17 +1,18 @@
 """The P/F submodel (Section 5.1 of the paper): a curve for each stay, and when it crosses 300.
 
 A stay's standardised P/F values are a cubic B-spline plus t errors with 5 degrees of freedom and
-scale `omega`. The spline's coefficients have a random-walk prior, which keeps it smooth. The link
-to the survival submodel is a function of those coefficients: the time at which the curve first
-crosses 300 mmHg, and whether it does so at all.
+scale `omega`. The spline's coefficients have a random-walk prior, which keeps it smooth. Its steps
+are normal in the paper, and may also be t. The link to the survival submodel is a function of those
+coefficients: the time at which the curve first crosses 300 mmHg, and whether it does so at all.
 
 A t error is a normal one whose precision has a Gamma weight. Given the weights this is a normal
 linear model, so a Gibbs sampler serves (Geweke 1993, Journal of Applied Econometrics 8, S19-S40).
 Each iteration of `_gibbs` updates
 
-1. the coefficients, from their normal conditional, with overrelaxation (`_next_normal`);
-2. each weight, from Gamma(3, rate (5 + residual^2 / omega^2) / 2);
-3. omega^2, by Metropolis-Hastings, as its half-normal prior is not conjugate (`_next_variance`).
+1. each step's weight, if the steps are t (`_prior_precision`);
+2. the coefficients, from their normal conditional, with overrelaxation (`_next_normal`);
+3. each error's weight, from Gamma(3, rate (5 + residual^2 / omega^2) / 2);
+4. omega^2, by Metropolis-Hastings, as its half-normal prior is not conjugate (`_next_variance`).
 
 Between two knots the curve is a cubic, so `first_crossings` finds the event time as a root.
 """
@@ -76,17 +77,14 @@ class Spline:
         }
 
 
-def prior_precision(curve_sd: float, walk_sd: float) -> Array:
+def draw_prior(count: int, priors: Priors, rng: Generator) -> Array:
     """A normal intercept, and a random walk from zero for the rest."""
-    steps = (np.eye(COEFFICIENTS) - np.eye(COEFFICIENTS, k=-1)) / walk_sd
-    steps[0, 0], steps[1, 0] = 1 / curve_sd, 0
-    return steps.T @ steps
-
-
-def draw_prior(count: int, curve_sd: float, walk_sd: float, rng: Generator) -> Array:
     coefficients = rng.standard_normal((count, COEFFICIENTS))
-    coefficients[:, 0] *= curve_sd
-    coefficients[:, 1:] = walk_sd * coefficients[:, 1:].cumsum(axis=1)
+    coefficients[:, 0] *= priors.curve_sd
+    steps = coefficients[:, 1:]
+    if priors.walk_tail:
+        steps /= np.sqrt(priors.walk_tail * rng.chisquare(1 / priors.walk_tail, steps.shape))
+    coefficients[:, 1:] = priors.walk_sd * steps.cumsum(axis=1)
     return coefficients
 
 
@@ -200,28 +198,36 @@ def _next_variance(
     return proposal if accepted else variance
 
 
+@njit(cache=True, error_model="numpy", inline="always")
+def _prior_precision(prior: tuple, last: Array, out: Array, rng: Generator) -> None:
+    """Fill the lower triangle of `out`, after drawing the weights of the steps in `last`."""
+    curve_sd, walk_sd, tail, _ = prior
+    out[:] = 0.0
+    out[0, 0] = 1 / curve_sd**2
+    for k in range(1, COEFFICIENTS):
+        precision = 1 / walk_sd**2
+        if tail:
+            step = last[k] - (last[k - 1] if k > 1 else 0.0)
+            precision *= rng.chisquare(1 / tail + 1) / (1 / tail + precision * step**2)
+        out[k, k] += precision
+        if k > 1:
+            out[k - 1, k - 1] += precision
+            out[k, k - 1] -= precision
+
+
 @njit(cache=True, error_model="numpy")
 def _gibbs(
-    columns: Array,
-    basis: Array,
-    values: Array,
-    prior: Array,
-    noise_sd: float,
-    count: int,
-    rng: Generator,
+    data: tuple, prior: tuple, state: tuple, count: int, rng: Generator
 ) -> tuple[Array, Array]:
-    """A t error is a normal one with a Gamma weight, which makes the coefficients conjugate.
-
-    Only five terms of the basis are not zero at any time: `basis` has them, from `columns`.
-    """
-    coefficients, scales = np.zeros((count, COEFFICIENTS)), np.empty(count)
-    precision, shift = np.empty_like(prior), np.empty(COEFFICIENTS)
-    weights, variance = np.ones(len(values)), rng.uniform(0.1, 2.0)
+    """Only five terms of the basis are not zero at any time: `basis` has them, from `columns`."""
+    columns, basis, values = data
+    last, weights, variance = state
+    coefficients, scales = np.empty((count, COEFFICIENTS)), np.empty(count)
+    coefficients[-1] = last  # Row -1 comes before row 0, and is written last.
+    precision, shift = np.empty((COEFFICIENTS, COEFFICIENTS)), np.empty(COEFFICIENTS)
     for draw in range(count):
-        for i in range(COEFFICIENTS):
-            shift[i] = 0.0
-            for j in range(COEFFICIENTS):
-                precision[i, j] = prior[i, j]
+        _prior_precision(prior, coefficients[draw - 1], precision, rng)
+        shift[:] = 0.0
         for n in range(len(values)):
             weight, value = weights[n] / variance, values[n]
             terms, at = _five(basis, n), _five(columns, n)
@@ -240,37 +246,52 @@ def _gibbs(
             gamma_3 = -np.log(rng.random() * rng.random() * rng.random() + 1e-300)
             weights[n] = 2 * gamma_3 / (5 + residual**2 / variance)
             squares += weights[n] * residual**2
-        variance = _next_variance(
-            variance, squares, len(values), draw % FRESH_EVERY > 0, rng, noise_sd
-        )
+        mirror = draw % FRESH_EVERY > 0
+        variance = _next_variance(variance, squares, len(values), mirror, rng, prior[3])
         scales[draw] = np.sqrt(variance)
     return coefficients, scales
 
 
+class Sampler:
+    """One stay's Markov chain, which goes on from where it last stopped."""
+
+    def __init__(self, spline: Spline, rng: Generator) -> None:
+        design = spline.basis(spline.stay.pf_times)
+        columns = np.sort(np.argsort(-np.abs(design), axis=1, kind="stable")[:, :5], axis=1)
+        basis = np.take_along_axis(design, columns, axis=1)
+        self.data, self.rng = (columns.astype(np.uint64), basis, spline.standardised), rng
+        self.state = np.zeros(COEFFICIENTS), np.ones(len(basis)), rng.uniform(0.1, 2.0)
+
+    def run(self, count: int, priors: Priors) -> tuple[Array, Array]:
+        """Two or more draws of the coefficients and of omega."""
+        prior = priors.curve_sd, priors.walk_sd, priors.walk_tail, priors.pf_noise_sd
+        prior = tuple(map(float, prior))
+        coefficients, scales = _gibbs(self.data, prior, self.state, count, self.rng)
+        self.state = coefficients[-1], self.state[1], scales[-1] ** 2
+        return coefficients, scales
+
+
 def draw_stay(
-    rng: Generator,
-    draws: int,
-    warmup: int,
-    unit: int,
-    stays: Sequence[Stay],
-    curve_sd: float,
-    walk_sd: float,
-    noise_sd: float,
+    rng: Generator, draws: int, warmup: int, unit: int, stays: Sequence[Stay], priors: Priors
 ) -> Values:
     """One chain of posterior draws for the stay whose position is `unit`."""
     spline = Spline(stays[unit])
-    design = spline.basis(spline.stay.pf_times)
-    columns = np.sort(np.argsort(-np.abs(design), axis=1, kind="stable")[:, :5], axis=1)
-    basis = np.take_along_axis(design, columns, axis=1)
-    arguments = (
-        columns.astype(np.uint64),
-        basis,
-        spline.standardised,
-        prior_precision(curve_sd, walk_sd),
-        noise_sd,
-    )
-    coefficients, scales = _gibbs(*arguments, warmup + draws, rng)
+    coefficients, scales = Sampler(spline, rng).run(warmup + draws, priors)
     return with_events(spline, coefficients[warmup:], scales[warmup:])
+
+
+def lingering(stays: Sequence[Stay], seed: int) -> float:
+    """The share of a stay for which its curve is within omega of the threshold, over all stays.
+
+    There the data cannot tell whether it has crossed. The spline is always the authors'.
+    """
+    rng, shares = np.random.default_rng([seed, 0, 6]), []
+    basis = basis_between(0, 1)(np.linspace(0, 1, 50))
+    for curve in map(Spline, stays):
+        coefficients, scales = Sampler(curve, rng).run(300, AUTHORS_PRIORS)
+        is_near = np.abs(coefficients @ basis.T - curve.level) < scales[:, None]
+        shares.append(is_near[50:].mean())
+    return float(np.mean(shares))
 
 
 def with_events(spline: Spline, coefficients: Array, scales: Array) -> Values:
@@ -291,10 +312,5 @@ def submodel(stays: Sequence[Stay], priors: Priors = AUTHORS_PRIORS) -> melding.
         },
         sampler=draw_stay,
         units=count,
-        data={
-            "stays": stays,
-            "curve_sd": priors.curve_sd,
-            "walk_sd": priors.walk_sd,
-            "noise_sd": float(priors.pf_noise_sd),
-        },
+        data={"stays": stays, "priors": priors},
     )

@@ -17,6 +17,7 @@ changes when a stored draw is proposed for that stay alone (Appendix K).
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -71,22 +72,6 @@ class SurvivalPriors(NamedTuple):
     def about(cls, priors: Priors, centre: float, intake: float) -> "SurvivalPriors":
         fixed = (getattr(priors, name) for name in cls._fields[:-3])
         return cls(*map(float, (*fixed, centre, intake, np.log(priors.day))))
-
-
-def draw_effects(
-    rng: np.random.Generator, gamma: Array, size: int, priors: SurvivalPriors
-) -> Values:
-    """A prior draw of theta and alpha for each `gamma`."""
-
-    def skew_normal(scale: float, skew: float, shape: tuple[int, ...]) -> Array:
-        folded, free = rng.standard_normal((2, *shape))
-        return scale * (skew * np.abs(folded) + free) / np.hypot(1, skew)
-
-    theta = skew_normal(priors.effect_scale, priors.effect_skew, (len(gamma), size))
-    alpha = skew_normal(priors.alpha_scale, priors.alpha_skew, gamma.shape)
-    centre = priors.centre - alpha * priors.intake - gamma * priors.log_day
-    theta[:, 0] = rng.normal(centre, priors.intercept_sd)
-    return {"theta": theta, "alpha": alpha}
 
 
 @njit(cache=True, error_model="numpy")
@@ -247,61 +232,95 @@ def design_matrix(covariates: pd.DataFrame) -> Array:
     return np.column_stack([np.ones(len(covariates)), covariates])
 
 
-def link_supports(count: int) -> dict[str, melding.Real]:
-    events = {
-        "time": melding.Real(count, lower=0),
-        "event": melding.Integer(count, lower=0, upper=1),
-    }
-    return events | dict.fromkeys(LINKS, melding.Real(count, lower=0))
+class Baseline(ABC):
+    """A baseline hazard, and the survival submodel that is built on it.
 
+    `own` names that submodel's own parameters. An argument called `own` holds draws of them.
+    """
 
-def initial_effects(size: int, priors: SurvivalPriors) -> dict[str, Any]:
-    """No effects, and a constant hazard at the crude rate."""
-    return {"theta": np.eye(size)[0] * (priors.centre - priors.log_day), "alpha": 0.0}
+    own: tuple[str, ...]
 
+    @abstractmethod
+    def cumulative(self, own: Values, times: Array) -> Array:
+        """The cumulative baseline hazard. `times` has a row for each draw, or one for all."""
 
-@dataclass(frozen=True)
-class Weibull:
-    """The paper's baseline hazard, gamma * t^(gamma - 1)."""
+    @abstractmethod
+    def time_at(self, own: Values, totals: Array) -> Array:
+        """The inverse of `cumulative`."""
 
-    own = OWN
+    @abstractmethod
+    def _shape_supports(self) -> dict[str, melding.Real]:
+        """Of the parameters that shape the baseline."""
+
+    @abstractmethod
+    def _draw_shape(self, rng: np.random.Generator, draws: int, priors: SurvivalPriors) -> Values:
+        """Those parameters, from their prior."""
+
+    @abstractmethod
+    def _densities(self, variant: Variant) -> dict[str, Any]:
+        """The arguments of `melding.Submodel` that differ between baselines."""
 
     def supports(self, size: int) -> dict[str, melding.Real]:
-        gamma = melding.Real(lower=0)
-        return {"theta": melding.Real(size), "gamma": gamma, "alpha": melding.Real()}
+        return {"theta": melding.Real(size), **self._shape_supports(), "alpha": melding.Real()}
 
     def draw_prior(
         self, rng: np.random.Generator, draws: int, size: int, priors: SurvivalPriors
     ) -> Values:
-        gamma = rng.gamma(priors.gamma_shape, 1 / priors.gamma_rate, draws)
-        return {"gamma": gamma} | draw_effects(rng, gamma, size, priors)
+        def skew_normal(scale: float, skew: float, *shape: int) -> Array:
+            folded, free = rng.standard_normal((2, *shape))
+            return scale * (skew * np.abs(folded) + free) / np.hypot(1, skew)
 
-    def cumulative(self, own: Values, times: Array) -> Array:
-        """The cumulative baseline hazard. `times` has a row for each draw, or one for all."""
-        return times ** own["gamma"][:, None]
-
-    def time_at(self, own: Values, totals: Array) -> Array:
-        """The inverse of `cumulative`."""
-        return totals ** (1 / own["gamma"][:, None])
+        own = self._draw_shape(rng, draws, priors)
+        theta = skew_normal(priors.effect_scale, priors.effect_skew, draws, size)
+        alpha = skew_normal(priors.alpha_scale, priors.alpha_skew, draws)
+        centre = priors.centre - alpha * priors.intake - own.get("gamma", 1.0) * priors.log_day
+        theta[:, 0] = rng.normal(centre, priors.intercept_sd)
+        return own | {"theta": theta, "alpha": alpha}
 
     def submodel(
         self, stays: Sequence[Stay], design: Array, priors: SurvivalPriors, variant: Variant
     ) -> melding.Submodel:
         """`design` is the `design_matrix` of the standardised covariates."""
         count, size = design.shape
-        return melding.Submodel(
-            "survival",
-            link_supports(count) | self.supports(size),
-            log_density,
-            unit_log_density=stay_log_density,
-            gradient=gradient,
-            gradient_of=OWN,
-            initial=initial_effects(size, priors) | {"gamma": 1.0},
-            data={
-                "design": design,
-                "link_priors": link_priors(stays, variant.priors),
-                "priors": np.array(priors),
-                "hazard_slip": variant.hazard_slip,
-                "jacobian_left_on": variant.jacobian_left_on,
-            },
-        )
+        links = dict.fromkeys(["time", "event", *LINKS], melding.Real(count, lower=0))
+        links["event"] = melding.Integer(count, lower=0, upper=1)
+        arguments = self._densities(variant)
+        # Chains start with no effects, and a constant hazard at the crude rate.
+        crude = np.eye(size)[0] * (priors.centre - priors.log_day)
+        arguments["initial"] |= {"theta": crude, "alpha": 0.0}
+        arguments["data"] |= {
+            "design": design,
+            "link_priors": link_priors(stays, variant.priors),
+            "priors": np.array(priors),
+        }
+        supports = links | self.supports(size)
+        return melding.Submodel("survival", supports, gradient_of=self.own, **arguments)
+
+
+@dataclass(frozen=True)
+class Weibull(Baseline):
+    """The paper's baseline hazard, gamma * t^(gamma - 1)."""
+
+    own = OWN
+
+    def cumulative(self, own: Values, times: Array) -> Array:
+        return times ** own["gamma"][:, None]
+
+    def time_at(self, own: Values, totals: Array) -> Array:
+        return totals ** (1 / own["gamma"][:, None])
+
+    def _shape_supports(self) -> dict[str, melding.Real]:
+        return {"gamma": melding.Real(lower=0)}
+
+    def _draw_shape(self, rng: np.random.Generator, draws: int, priors: SurvivalPriors) -> Values:
+        return {"gamma": rng.gamma(priors.gamma_shape, 1 / priors.gamma_rate, draws)}
+
+    def _densities(self, variant: Variant) -> dict[str, Any]:
+        slips = {"hazard_slip": variant.hazard_slip, "jacobian_left_on": variant.jacobian_left_on}
+        return {
+            "log_density": log_density,
+            "unit_log_density": stay_log_density,
+            "gradient": gradient,
+            "initial": {"gamma": 1.0},
+            "data": slips,
+        }

@@ -31,12 +31,14 @@ def worst_error(log_density, drawn, first, last):
         (replace(STAY, pf_times=STAY.pf_times - 0.25), Priors()),  # Values before admission.
         (replace(STAY, pf=STAY.pf - 250), Priors(curve_sd=2.0)),  # It crosses from below.
         (replace(STAY, pf=STAY.pf + 150), Priors(walk_sd=0.1)),  # It almost never crosses.
+        (STAY, Priors(walk_sd=0.05, walk_tail=1.0)),
+        (STAY, Priors(walk_sd=0.3, walk_tail=0.4)),
     ],
 )
 @pytest.mark.slow
 def test_the_table_is_within_three_per_cent_of_the_counts(stay, priors):
     rng, table = np.random.default_rng(1), crossing_prior.row(stay, priors)[None]
-    coefficients = spline.draw_prior(DRAWS, priors.curve_sd, priors.walk_sd, rng)
+    coefficients = spline.draw_prior(DRAWS, priors, rng)
     drawn, ends = spline.Spline(stay).events(coefficients), table[0, :2]
 
     def ours(time, event):
@@ -52,7 +54,7 @@ def test_the_table_is_within_three_per_cent_of_the_counts(stay, priors):
 def test_curves_drawn_given_their_event_time_have_the_prior_that_they_came_from():
     rng, priors = np.random.default_rng(1), Priors()
     curve = prior_curves.blank_spline(np.linspace(0, 8, 30))
-    prior = spline.draw_prior(3000, priors.curve_sd, priors.walk_sd, rng)
+    prior = spline.draw_prior(3000, priors, rng)
     events = curve.events(prior)
     crossed = np.flatnonzero(events["event"])
     times = events["time"][crossed[:400]]

@@ -9,7 +9,15 @@ from scipy import integrate, interpolate, optimize, special, stats
 
 import melding
 from melding_paper.studies import icu
-from melding_paper.studies.icu import crossing_prior, fluids, hazard, spline, survival
+from melding_paper.studies.icu import (
+    crossing_prior,
+    flexibility,
+    fluids,
+    hazard,
+    prior_curves,
+    spline,
+    survival,
+)
 from melding_paper.studies.icu.extract import simulated_cohort
 from melding_paper.studies.icu.melds import Melds
 
@@ -50,7 +58,7 @@ def test_survival_function_against_quadrature_and_its_inverse(time):
 def test_event_times_are_scipys_first_roots(stays):
     stay = replace(stays[0], pf_times=stays[0].pf_times - 0.2)  # Some values precede admission.
     curve = spline.Spline(stay)
-    coefficients = spline.draw_prior(2000, 1.0, 0.5, np.random.default_rng(1))
+    coefficients = spline.draw_prior(2000, icu.Priors(), np.random.default_rng(1))
     found = curve.events(coefficients)
     for row, time, event in zip(coefficients, found["time"], found["event"], strict=True):
         pieces = interpolate.PPoly.from_spline((curve.basis.t, row[0] + np.append(0, row[1:]), 3))
@@ -78,22 +86,64 @@ def importance_sample(log_density, draws, count=200_000):
 
 
 @pytest.mark.slow
-def test_spline_gibbs_sampler_against_importance_sampling(stays):
-    fit = sample(spline.submodel(stays[:1]), draws=1000)
+@pytest.mark.parametrize(
+    ("priors", "steps", "wrong"),
+    [
+        (icu.Priors(), stats.norm(0, 0.5), stats.norm(0, 0.45)),
+        (icu.Priors(walk_sd=0.3, walk_tail=0.5), stats.t(2, 0, 0.3), stats.t(4, 0, 0.3)),
+    ],
+)
+def test_spline_gibbs_sampler_against_importance_sampling(stays, priors, steps, wrong):
+    fit = sample(spline.submodel(stays[:1], priors), draws=2000)
     ours = np.dstack([fit["posterior"]["coefficients"][:, :, 0], np.log(fit["posterior"]["omega"])])
     curve = spline.Spline(stays[0])
 
-    def log_density(x, walk_sd=0.5):
+    def log_density(x, steps=steps):
         residuals = curve.standardised - x[:, :11] @ curve.basis(stays[0].pf_times).T
-        steps, omega = np.diff(x[:, 1:11], prepend=0), np.exp(x[:, 11])
-        prior = -(x[:, 0] ** 2 + (steps**2).sum(axis=1) / walk_sd**2 + omega**2) / 2 + x[:, 11]
+        omega = np.exp(x[:, 11])
+        prior = steps.logpdf(np.diff(x[:, 1:11], prepend=0)).sum(axis=1)
+        prior += x[:, 11] - (x[:, 0] ** 2 + omega**2) / 2
         return prior + stats.t.logpdf(residuals, 5, scale=omega[:, None]).sum(axis=1)
 
     points, weights = importance_sample(log_density, ours.reshape(-1, 12))
     found = {"mean": ours, "square": ours**2}
     assert agrees(found, {"mean": weights @ points, "square": weights @ points**2})
-    points, weights = importance_sample(lambda x: log_density(x, 0.45), ours.reshape(-1, 12))
+    points, weights = importance_sample(lambda x: log_density(x, wrong), ours.reshape(-1, 12))
     assert not agrees(found, {"mean": weights @ points})
+
+
+def test_cauchy_steps_have_cauchy_tails():
+    priors = icu.Priors(walk_sd=0.05, walk_tail=1.0)
+    steps = np.diff(spline.draw_prior(2000, priors, np.random.default_rng(1))[:, 1:]).ravel()
+    assert stats.kstest(steps, stats.cauchy(0, 0.05).cdf).pvalue > 0.001
+    assert stats.kstest(steps, stats.t(1.2, 0, 0.05).cdf).pvalue < 0.001
+
+
+@pytest.mark.slow
+def test_the_learnt_steps_are_the_centre_of_the_marginal_likelihood():
+    rng, times, count = np.random.default_rng(1), np.linspace(0, 8, 6), 40_000
+    blank = prior_curves.blank_spline(times)
+    curves = blank.curves(spline.draw_prior(12, icu.Priors(), rng), times)
+    stays = [replace(blank.stay, pf=pf) for pf in curves + 50 * rng.standard_t(5, curves.shape)]
+    learnt = [flexibility.learn(stays, icu.Priors(), seed) for seed in range(20)]
+    ours = np.array([[np.log(priors.walk_sd), priors.walk_tail] for priors in learnt])
+
+    # Each stay's likelihood is averaged over prior draws, at each point of a grid.
+    grid = np.array([(s, t) for s in np.linspace(-3.6, 0.4, 17) for t in np.linspace(0.11, 0.9, 5)])
+    omegas, logs = np.abs(rng.normal(size=(count, 1))), np.zeros((len(grid), len(stays)))
+    for row, (log_scale, tail) in zip(logs, grid, strict=True):
+        steps = np.exp(log_scale) * rng.standard_t(1 / tail, (count, 10))
+        drawn = np.column_stack([rng.normal(size=count), steps.cumsum(axis=1)])
+        fitted = drawn @ blank.basis(times).T
+        for i, stay in enumerate(stays):
+            squares = ((spline.Spline(stay).standardised - fitted) / omegas) ** 2
+            row[i] = np.log(np.mean(np.prod((1 + squares / 5) ** -3 / omegas, axis=1)))
+
+    def distance(weights):
+        return np.abs(ours.mean(axis=0) - weights @ grid) / stats.sem(ours)
+
+    assert distance(special.softmax(logs.sum(axis=1))).max() < 4
+    assert distance(special.softmax(logs.mean(axis=1))).max() > 4  # As if there were one stay.
 
 
 def test_the_mirrored_variance_keeps_detailed_balance():
@@ -232,10 +282,12 @@ def joint_answers(melds, name):
             k, 5, 5, first, span
         )
         logs += p3
-        if name == "dictatorial":  # The table has tests of its own.
+        if name in ("dictatorial", "log_half"):  # The table has tests of its own.
             row = crossing_prior.row(stay, melds.variant.priors)
             edges = np.linspace(row[0], row[1], len(row) - 2)
-            logs -= p3 + np.where(d, np.interp(t, (edges[1:] + edges[:-1]) / 2, row[3:]), row[2])
+            table = np.where(d, np.interp(t, (edges[1:] + edges[:-1]) / 2, row[3:]), row[2])
+        if name == "dictatorial":
+            logs -= p3 + table
         if name.startswith("log"):
             p1, p2_time = (
                 np.where(
@@ -264,12 +316,11 @@ def joint_answers(melds, name):
                 np.log1p(-fit.weight) + atom,
             )
             p2 += np.log((1 / (k - first) + 1 / (first + span - k)) / b / a)
-            logs -= (
-                0.2
-                * {"log": p1 + p2 + p3, "log_fixed_phi12": 2 * p3, "log_fixed_phi23": p1 + p2_time}[
-                    name
-                ]
-            )
+            if name == "log_half":
+                logs -= 0.5 * (table + p2 + p3)
+            else:
+                pooled = {"log_fixed_phi12": 2 * p3, "log_fixed_phi23": p1 + p2_time}
+                logs -= 0.2 * pooled.get(name, p1 + p2 + p3)
         links = {"time": t, "event": d, "slope_before": b, "breakpoint": k}
         links["off_centre"] = (k - first - span / 2) ** 2
     weights = special.softmax(logs)
@@ -295,6 +346,7 @@ def staged(melds, name):
         ("poe", "log"),
         ("log", "poe"),
         ("dictatorial", "log"),
+        ("log_half", "log"),
         ("log_fixed_phi12", "poe_fixed_phi12"),
         ("log_fixed_phi23", "poe_fixed_phi23"),
     ],
