@@ -55,14 +55,14 @@ def replacing(path: Path, private: bool = False) -> Iterator[Path]:
     path.parent.mkdir(parents=True, exist_ok=True)
     with scratch_folder(path.parent) as folder:
         scratch = folder / path.name
-        if private:
-            scratch.touch(0o600)
         try:
             yield scratch
         except OSError as error:
             if error.errno and error.filename in (None, str(scratch)):  # A full disk names none.
                 error.filename = str(path)
             raise
+        if private:  # Until now its folder has hidden it.
+            scratch.chmod(0o600)
         scratch.replace(path)
 
 

@@ -74,11 +74,12 @@ def links(count):
 
 
 @pytest.mark.slow
-def test_a_slow_first_stage_gets_the_one_warning_and_its_advice_mends_all():
+def test_a_slow_first_stage_gets_the_first_warning_and_its_advice_mends_all():
     models = Submodel("bent", {"x": R, "z": R}, bent), *links(3)
     options = {"method": "sequential", "draws": 2000, "thin": 1}
-    (warning,) = said_of(*models, **options)
-    assert re.match(r"The chains have not converged for [xz] of 'bent'", warning)
+    warning, effect = said_of(*models, **options)
+    assert warning.startswith("At 'm0', the 8000 draws of x from 'bent'")
+    assert re.match(r"The chains have not converged for [xz] of 'bent'", effect)
     assert has_mean(meld(*models, **options | advised(warning)), 0)
 
 

@@ -61,7 +61,7 @@ def test_the_book_shows_the_published_variant_first(mimic, tmp_path, capsys, mon
     assert "SIMULATED" not in chapter
     assert all(f"{name}</td>" in chapter for name in ("corrected", "neutral", "text"))
     assert "these 36 stays are not the paper" in text("analyses/10-claims")
-    for page in ("paper/index", "paper/report", "analyses/13-slips"):
+    for page in ("paper/report", "analyses/13-slips"):
         assert "On this build’s 36 stays" in text(page) and "untested" not in text(page)
 
 

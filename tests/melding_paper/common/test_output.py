@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from melding import MeldingError
+from melding import MeldingError, toolkit
 from melding_paper.cli import main
 from melding_paper.common.output import Output
 
@@ -69,6 +69,12 @@ def test_what_format_1_wrote_without_a_ledger_is_still_ours(folder, tmp_path):
     edited = next(name for name in written if name.endswith(".csv") and name != "attrition.csv")
     os.utime(tmp_path / edited, (0, time.time() + 60))
     assert edited not in Output(tmp_path).ours()
+
+
+def test_a_file_that_replaces_its_own_scratch_is_still_private(tmp_path):
+    with toolkit.replacing(tmp_path / "a", private=True) as scratch:
+        toolkit.write_text(scratch, "as `Fit.save` does")
+    assert (tmp_path / "a").stat().st_mode & 0o777 == 0o600
 
 
 def test_patient_files_are_private_in_a_shared_folder_and_never_tracked(tmp_path, monkeypatch):
