@@ -27,6 +27,7 @@ parts:
       - file: analyses/13-slips
       - file: analyses/14-pool
       - file: analyses/15-hazard
+      - file: analyses/16-recommended
   - caption: For reviewers
     chapters:
       - file: paper/reproducibility

@@ -146,7 +146,8 @@ def notice(*notes: str) -> None:
 def warnings_of(messages: list[str]) -> None:
     """The samplers' warnings. A page shows them, where hiding them would mislead."""
     if messages:
-        notice(*(f"Warning. {words.plain(message)}" for message in messages))
+        commands = (re.sub(r"(?<=[Uu]se |ise )--", "`melding run`'s --", m) for m in messages)
+        notice(*(f"Warning. {words.plain(message)}" for message in commands))
     else:
         say("The samplers gave no warning.")
 

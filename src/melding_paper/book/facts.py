@@ -12,7 +12,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from melding import MeldingError
 from melding_paper.common import cache, published
 from melding_paper.common.settings import Settings
 from melding_paper.review import claims, records
@@ -20,7 +19,7 @@ from melding_paper.review.audit import doubt, units
 from melding_paper.review.audit import figures as audit_figures
 from melding_paper.review.audit import icu as icu_audit
 from melding_paper.review.audit import owls as owl_audit
-from melding_paper.studies import engine_choice, engine_comparison, hoopoe, icu, owls
+from melding_paper.studies import engine_choice, engine_comparison, hoopoe, owls
 from melding_paper.studies.icu import shown
 from melding_paper.studies.long_chain import study as long_chain
 from melding_paper.studies.owls import figures as owl_figures
@@ -63,31 +62,17 @@ def _owls(settings: Settings) -> dict[str, str]:
     return facts | {"hoopoe_distance": f"{distances.abs().max():.2f}"}
 
 
-def real_cohort(settings: Settings) -> str:
-    if icu.load(settings).simulated:
-        return "The prediction is untested, as we lack the real cohort."
-    runs = shown.runs(settings)
-    means = [
-        f"{run['poe'].draws('alpha').mean():+.2f} under `{name}`"
-        for name, run in runs.items()
-        if not isinstance(run, MeldingError)
-    ]
-    return (
-        f"On this build's {len(shown.analysis(settings).stays)} stays, the melded mean is "
-        f"{', '.join(means)}. That tests the prediction only if they are the paper's 37."
-    )
-
-
-def _simulations(settings: Settings) -> dict[str, str]:
+def _simulations() -> dict[str, str]:
     tables = {
         "tiny_table": simulations.tiny_table(),
         "coverage_table": simulations.coverage_table(),
         "hazard_table": simulations.hazard_table(),
+        "recommended_table": simulations.recommended_table(),
     }
     texts = {
         name: _table([tuple(frame), *map(tuple, frame.values)]) for name, frame in tables.items()
     }
-    return simulations.facts() | texts | {"real_cohort": real_cohort(settings)}
+    return simulations.facts() | texts
 
 
 def figures(settings: Settings) -> dict[str, bytes]:
@@ -140,6 +125,4 @@ def _colophon(settings: Settings) -> dict[str, str]:
 
 def facts(settings: Settings) -> dict[str, str]:
     ledger = claims.ledger(settings)
-    return (
-        _owls(settings) | _simulations(settings) | _colophon(settings) | {"tally": ledger.tally()}
-    )
+    return _owls(settings) | _simulations() | _colophon(settings) | {"tally": ledger.tally()}

@@ -12,13 +12,14 @@ import pandas as pd
 from melding_paper.common import published
 from melding_paper.review.audit import (
     calibration,
+    candidates,
     doubt,
     fits,
     hazard,
     icu,
     prediction,
+    recommended,
     recording,
-    retest,
     units,
 )
 from melding_paper.review.audit.figures import FITS, sentence_case
@@ -31,6 +32,7 @@ SCENARIOS = {
     "clear": "clear",
     "like the paper": "like",
     "all linger": "linger",
+    "dips": "dips",
     "clear, stiff spline": "stiff",
     "all linger, stiff spline": "stifflinger",
 }
@@ -133,38 +135,49 @@ def _unit_and_hazard_facts() -> dict[str, str]:
 
 def _calibration_facts() -> dict[str, str]:
     rows = summary(calibration).set_index(["sampler", "quantity"]).sort_index()
-    sound = rows.drop([calibration.WIDE, *calibration.WRONG])
-    wide = rows.loc[calibration.WIDE, "alpha"]
+    sound = rows.drop([calibration.WIDE, calibration.RERUN, *calibration.WRONG])
+    alphas = results(calibration).query("quantity == 'alpha'")
+    wide, rerun = (alphas[alphas.sampler == name] for name in (calibration.WIDE, calibration.RERUN))
+    worst, quiet = wide[wide["rank"].isin([0, calibration.RANKED])], wide[~wide.depleted]
     return {
-        "calibration_runs": f"{wide.cohorts:.0f}",
+        "calibration_runs": str(len(wide)),
         "calibration_tests": str(len(sound)),
         "calibration_least_p": f"{sound.p_value.min():.3f}",
-        "calibration_wide": f"{wide.coverage:.0%}",
+        "calibration_wide": f"{rows.coverage[calibration.WIDE, 'alpha']:.0%}",
+        "calibration_rerun": f"{rows.coverage[calibration.RERUN, 'alpha']:.0%}",
+        "calibration_rerun_shape": f"{rows.coverage[calibration.RERUN, 'shape']:.1%}",
+        "calibration_narrow_shape": f"{rows.coverage[calibration.NARROW, 'shape']:.0%}",
+        "calibration_quiet": f"{quiet['rank'].between(5, calibration.RANKED - 5).mean():.0%}",
+        "warned": str(wide.depleted.sum()),
+        "warned_again": str(rerun.depleted.sum()),
+        "warned_of_worst": f"{worst.depleted.sum()} of the {len(worst)}",
     }
 
 
-def _prediction_facts() -> dict[str, str]:
-    cohorts = results(prediction)
-    facts = {
-        f"{role.split()[0]}_cohorts": str(n) for role, n in cohorts.role.value_counts().items()
+def _advice_facts() -> dict[str, str]:
+    """`fresh` cases are those that played no part in the choice."""
+    facts: dict[str, str] = {}
+    for _, row in summary(recommended).iterrows():
+        facts |= _scores(row, f"fresh_{SCENARIOS[row.scenario]}_{row.fit}_{ALPHAS[row.alpha]}")
+    rows = summary(recommended).set_index(recommended.KEYS)
+    both, flexible = (rows.xs(fit, level="fit") for fit in ("envelope", "flexible"))
+    lasting = both.drop("dips", level="scenario")  # Cohorts in which a failure is not brief.
+    for name, columns in {"alpha": ["width"], "band": ["day_5_width", "day_10_width"]}.items():
+        ratios = (both[columns] / flexible[columns]).stack()
+        facts[f"{name}_stretch"] = f"{ratios.min():.1f} to {ratios.max():.1f}"
+    for scenario, alarms in both.alarms.groupby("scenario").mean().items():
+        facts[f"{SCENARIOS[scenario]}_alarms"] = share(alarms)
+    return facts | {
+        "envelope_alpha_coverage": _range(both.coverage),
+        "envelope_band_coverage": _range(lasting[["day_5_coverage", "day_10_coverage"]].stack()),
+        "envelope_width": f"{both.day_10_width.mean():.2f}",
+        "choice_cohorts": str(summary(candidates).cohorts.min()),
     }
-    rough = prediction.summarise(cohorts, ["melded_alpha", "plugged_alpha"])
-    for prefix, rows in (("", summary(prediction)), ("rough_", rough)):
-        for row in rows.itertuples():
-            facts[f"{prefix}predicted_{row.variant}"] = signed(row.prediction)
-            facts[f"{prefix}nominal_error_{row.variant}"] = f"{row.error:.3f}"
-            facts[f"{prefix}held_error_{row.variant}"] = f"{row.rmse:.3f}"
-            facts[f"{prefix}interval_{row.variant}"] = f"{signed(row.lower)} to {signed(row.upper)}"
-    for row in summary(retest).itertuples():
-        facts["retest_cohorts"] = str(row.cohorts)
-        facts[f"retest_error_{row.variant}"] = f"{row.rmse:.3f}"
-        facts[f"refitted_{row.variant}"] = signed(row.refitted)
-    return facts
 
 
 def facts() -> dict[str, str]:
     found = _switch_facts() | _doubt_facts() | _unit_and_hazard_facts()
-    return found | _calibration_facts() | _prediction_facts()
+    return found | _calibration_facts() | _advice_facts()
 
 
 def tiny_table() -> pd.DataFrame:
@@ -181,7 +194,7 @@ def tiny_table() -> pd.DataFrame:
 
 
 def coverage_table() -> pd.DataFrame:
-    """The recommended fit in every case, with the control's coverage in brackets."""
+    """The dictatorial pool in every case, with the control's coverage in brackets."""
     neutral = summary(doubt).query("variant == 'neutral'").set_index(["scenario", "alpha"])
     melds, controls = (neutral[neutral.fit == fit] for fit in ("dictatorial", "true"))
     columns = {"coverage": "α", "day_5_coverage": "Day 5", "day_10_coverage": "Day 10"}
@@ -195,6 +208,31 @@ def coverage_table() -> pd.DataFrame:
                 row[heading] = f"{100 * meld[column]:.1f} ({100 * control[column]:.1f})"
             rows.append(row)
     return pd.DataFrame(rows)
+
+
+def candidates_table() -> pd.DataFrame:
+    """Each candidate's per cent coverage at day 10, and the two measures that the rule goes by."""
+    table = summary(candidates).pivot_table("day_10_coverage", "fit", "scenario", sort=False)
+    table = (100 * table).round().astype(int).rename(columns=sentence_case)
+    standings = candidates.standings(summary(candidates))
+    table["Shortfall"] = standings.shortfall.map(lambda value: f"{100 * value:.0f}")
+    table["Stretch"] = standings.stretch
+    return table.rename(index={"true": "true links"}).rename_axis("Candidate")
+
+
+def recommended_table() -> pd.DataFrame:
+    """Per cent coverage of the envelope, of the flexible spline alone, and of the control."""
+    columns, rows = {"": "α", "day_5_": "Day 5", "day_10_": "Day 10"}, []
+    for (scenario, alpha), found in summary(recommended).groupby(["scenario", "alpha"]):
+        row, found = {"Scenario": sentence_case(scenario)}, found.set_index("fit")
+        row["True α"] = signed(alpha, 1)
+        for prefix, heading in columns.items():
+            shares = 100 * found[prefix + "coverage"]
+            row[heading] = "{envelope:g} / {flexible:g} / {true:g}".format(**shares.round(1))
+        row["Width, day 10"] = "{envelope:.2f} / {flexible:.2f}".format(**found.day_10_width)
+        row["Alarms"] = share(found.alarms.envelope)
+        rows.append((list(recommended.SCENARIOS).index(scenario), row))
+    return pd.DataFrame(row for _, row in sorted(rows, key=lambda pair: pair[0]))
 
 
 def fits_table(scenario: str, alpha: float) -> pd.DataFrame:

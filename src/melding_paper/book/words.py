@@ -6,7 +6,8 @@ from melding_paper.studies import hoopoe
 from melding_paper.studies.icu import figures as icu_figures
 from melding_paper.studies.owls import figures as owl_figures
 
-POSTERIORS = owl_figures.LABELS | {name: label for name, (label, _) in icu_figures.LABELS.items()}
+_ICU = icu_figures.OTHER_LABELS | icu_figures.LABELS
+POSTERIORS = owl_figures.LABELS | {name: label for name, (label, _) in _ICU.items()}
 HEADINGS = {
     "mean": "Mean",
     "sd": "SD",

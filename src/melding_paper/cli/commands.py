@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 STUDY_OPTIONS = {
     "variant": ("owls", "icu"),
     "engine": ("owls", "icu"),
+    "prior": ("owls", "icu"),
     "only": ("owls", "icu", "hoopoe", "long-chain"),
     "cohort": ("icu",),
     "mimic": ("icu",),
@@ -145,18 +146,32 @@ def _pooling(options: Namespace, settings: Settings, only: list[str] | None) -> 
     return result, {"pooled-priors": pooling.contours()}
 
 
+def _priors(options: Namespace, kind: Any) -> Any:
+    """A study's `Priors`, with the fields that --prior set."""
+    from melding_paper.common.results import chosen
+
+    given = dict(options.prior or ())
+    if len(given) < len(options.prior or ()):
+        raise MeldingError("--prior: expected each name once; found one twice")
+    chosen("--prior", given, [field.name for field in fields(kind)])
+    return kind(**given)
+
+
 def _owls(options: Namespace, settings: Settings, only: list[str] | None) -> "RunAndFigures":
     from melding_paper.common import published
     from melding_paper.studies import owls
     from melding_paper.studies.owls import figures
 
     data, variant = owls.load(settings), options.variant or "published"
+    priors, engine = _priors(options, owls.Priors), options.engine or "python"
     print(f"Study: owls. Variant: {variant}.\n{data.origin}", flush=True)
     bound = {"first_year_bound": options.first_year_bound} if options.first_year_bound else {}
     result = owls.run(
-        settings, variant, only=only, engine=options.engine or "python", data=data, **bound
+        settings, variant, only=only, engine=engine, data=data, priors=priors, **bound
     )
-    if data.is_the_papers and variant == "published":
+    if priors != owls.Priors():
+        print(result.notes[-1])
+    elif data.is_the_papers and variant == "published":
         within = published.compare(published.table("owls"), result.summary()).within
         print(f"{within.sum()} of {len(within)} published values are within tolerance.")
     return result, figures.for_run(result, data)
@@ -176,7 +191,7 @@ def _icu(options: Namespace, settings: Settings, only: list[str] | None) -> "Run
         raise MeldingError("expected --cohort or --mimic; found both")
     if options.cohort and _rule_changes(options):
         raise MeldingError("expected --cohort or selection rules; found both")
-    variant = options.variant or "corrected"
+    variant, priors = options.variant or "corrected", _priors(options, icu.Priors)
     print(f"Study: icu. Variant: {variant}.", flush=True)
     if options.cohort:
         given = icu.Cohort.read(options.cohort, complete=not settings.drop_unfittable)
@@ -188,12 +203,16 @@ def _icu(options: Namespace, settings: Settings, only: list[str] | None) -> "Run
         ["run.json", "summary.csv"]
     )
     analysis = icu.Analysis(
-        given, variant, settings, options.engine or "python", hazard=options.hazard
+        given, variant, settings, options.engine or "python", priors, options.hazard
     )
     print(*analysis.notes, sep="\n", flush=True)
     result = analysis.run(only)
-    if any(name.startswith(("poe", "log")) for name in result.posteriors):
+    if any(name.startswith(("poe", "log")) and name != "log_half" for name in result.posteriors):
         print("The paper's pools depend on the unit of time. The posterior 'dictatorial' does not.")
+    if "envelope" in result.tables:
+        print("Report `lower` to `upper`, the envelope of the two splines' 95% intervals.")
+        columns = ["quantity", "lower", "upper", "flexible_mean", "stiff_mean"]
+        _show(result.tables["envelope"][columns], index=False)
     return result, figures.for_run(analysis, result)
 
 
@@ -257,14 +276,15 @@ def verify(options: Namespace, settings: Settings) -> int:
     output = Output(out, private=settings.mimic is not None)
     names = ["claims.csv", "claims-notes.csv", "claims-values.csv"]
     output.check(names)
-    ledger = claims.ledger(settings)
+    ledger = claims.ledger(settings, ours=True)
     tables = ledger.table(), ledger.table(notes=True)[["claim", "status", "note"]], ledger.values()
     output.write(dict(zip(names, tables, strict=True)))
     print(*ledger.origins, sep="\n")
     for claim in ledger.claims:
         if claim.status in ("differs", "failed"):
-            note = claim.note or f"Expected {claim.published}; found {claim.ours}."
-            print(f"{claim.status}: {claim.claim} {note}")
+            found = f"Expected {claim.published}; found {claim.ours}."
+            note = claim.note if claim.status == "differs" else found
+            print(f"{claim.status}: {claim.source}: {claim.claim} {note}")
     reasons = Counter(claim.note for claim in ledger.claims if claim.status == "not checked")
     for reason, count in reasons.items():
         print(f"not checked ({count}): {reason}")

@@ -45,6 +45,14 @@ def _folder(text: str) -> Path:
     return Path(text)
 
 
+def _prior(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), float({"true": "1", "false": "0"}.get(value.lower(), value))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected NAME=NUMBER; found {text!r}") from None
+
+
 def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="melding",
@@ -123,7 +131,8 @@ def parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--variant",
             choices=VARIANTS,
-            help="default: published for owls, corrected for icu; neutral is for icu alone",
+            help="default: published for owls, corrected for icu; "
+            "neutral and recommended are for icu alone",
         )
     for name, least, meaning in (
         ("draws", 20, "draws that each chain keeps"),
@@ -142,6 +151,13 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("study", choices=STUDIES)
     run.add_argument(
         "--only", action="append", metavar="POSTERIOR", help="just this posterior; may be repeated"
+    )
+    run.add_argument(
+        "--prior",
+        action="append",
+        type=_prior,
+        metavar="NAME=X",
+        help="owls and icu: change this prior and no other; may be repeated",
     )
     run.add_argument("--engine", choices=ENGINES, help="default: python")
     run.add_argument(
@@ -166,7 +182,7 @@ def parser() -> argparse.ArgumentParser:
         help="switches (the default): each difference between the paper's code and text; doubt: "
         "the pools against simpler fits; bands: the survival bands alone; units: the unit of time; "
         "calibration: the samplers; hazard: a piecewise one; prediction and retest: what the real "
-        "cohort would give",
+        "cohort would give; candidates and recommended: the choice of our advice, and its test",
     )
     audit.add_argument(
         "--cohorts", type=_at_least(2), metavar="N", help="for each case (default: as recorded)"

@@ -101,7 +101,7 @@ def chosen(what: str, wanted: Collection[str] | None, known: Collection[str]) ->
     unknown = set(wanted or ()) - set(known)
     if unknown:
         raise MeldingError(
-            f"expected {what} to be one of {listed(known, 20)}; found {listed(sorted(unknown))}"
+            f"expected {what} to be one of {listed(known, 30)}; found {listed(sorted(unknown))}"
         )
     return [name for name in known if not wanted or name in wanted]
 
@@ -188,6 +188,12 @@ class Run:
             files[f"{name}.nc"] = posterior.fit
         files |= {f"{name}.png": figure for name, figure in figures.items()}
         Output(out, self.is_private).write(files | {"run.json": self.record()}, remove=["run.json"])
+
+
+def changed_priors(variant: str, usual: Mapping[str, float], now: Mapping[str, float]) -> list[str]:
+    """A note, unless the priors are the variant's own."""
+    changes = [f"{name} = {value:g}" for name, value in now.items() if value != usual[name]]
+    return [f"Changed from the '{variant}' variant: {', '.join(changes)}."] if changes else []
 
 
 def require_positive(priors: object, but: Collection[str] = ()) -> None:

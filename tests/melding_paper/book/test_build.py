@@ -116,7 +116,7 @@ def test_the_article_has_its_figures_and_references(html):
     with pdfplumber.open(article.write(html.parent, SETTINGS)) as pdf:
         text = " ".join(page.extract_text() for page in pdf.pages)
         assert sum(len(page.images) for page in pdf.pages) == 4
-    assert all(words in text for words in ("Figure 4", "Table 4", "807", "References", "SIMULATED"))
+    assert all(words in text for words in ("Figure 4", "Table 5", "807", "References", "SIMULATED"))
     assert not re.search(r"(?i)chapter|ledger|data folder|this build", text)  # It stands alone.
     assert not re.search(r"[{}$@`]|\?\?", text)
 

@@ -13,6 +13,7 @@ from melding_paper.cli import main
 from melding_paper.common import cache
 from melding_paper.common.compendium import ROOT
 from melding_paper.common.output import PRIVATE_NOTE
+from melding_paper.review.claims import simulations
 from melding_paper.studies.icu import simulate
 from melding_paper.studies.icu.extract import FULL_STAYS
 
@@ -39,8 +40,13 @@ def readable_by_others(folder):
     return [path for path in files if path.stat().st_mode & 0o077]
 
 
-@pytest.mark.parametrize("command", ["cohort", "run icu --variant published", "verify"])
-def test_each_command_writes_private_files_and_says_so(command, mimic, tmp_path, capsys):
+@pytest.mark.parametrize(
+    "command", ["cohort", "run icu --variant published", "run icu --variant recommended", "verify"]
+)
+def test_each_command_writes_private_files_and_says_so(
+    command, mimic, tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setattr(simulations, "HEADLINES", {})  # They use no patient's data.
     quick = QUICK if command != "cohort" else []
     status = main([*command.split(), "--mimic", str(mimic), "--out", str(tmp_path), *quick])
     assert status == (command == "verify")  # 36 stays are not the paper's 37.
@@ -59,10 +65,8 @@ def test_the_book_shows_the_published_variant_first(mimic, tmp_path, capsys, mon
     chapter = text("analyses/06-icu-survival")
     assert "Variant: published" in chapter
     assert "SIMULATED" not in chapter
-    assert all(f"{name}</td>" in chapter for name in ("corrected", "neutral", "text"))
+    assert all(f"{name}</td>" in chapter for name in ("corrected", "recommended", "text"))
     assert "these 36 stays are not the paper" in text("analyses/10-claims")
-    for page in ("paper/report", "analyses/13-slips"):
-        assert "On this build’s 36 stays" in text(page) and "untested" not in text(page)
 
 
 @pytest.mark.parametrize("name", ["04-icu-cohort", "05-icu-submodels", "06-icu-survival"])

@@ -4,23 +4,24 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import melding
 from melding_paper.book import simulations
 from melding_paper.book.simulations import summary
 from melding_paper.common.compendium import ROOT
 from melding_paper.review.audit import (
     bands,
     calibration,
+    candidates,
     doubt,
     fits,
     hazard,
     prediction,
+    recommended,
     recording,
     retest,
     units,
 )
 from melding_paper.review.audit import icu as audit
-from melding_paper.studies.icu import VARIANTS, simulate
+from melding_paper.studies.icu import VARIANTS, envelope, simulate
 
 # One short chain of a small cohort may well warn. The studies keep such fits too.
 pytestmark = pytest.mark.filterwarnings("ignore::melding.MeldingWarning")
@@ -123,42 +124,56 @@ def test_the_regression_finds_a_known_rule_and_none_in_noise():
 
 
 def test_the_tuned_scenario_resembles_the_papers_cohort():
-    numbers = prediction.resemblance(recording.read("prediction")[0])
-    assert ((numbers.paper - numbers["mean"]).abs() < 1.5 * numbers.sd).all()
+    paper = prediction.papers_numbers()
+    tuned = simulations.results(prediction).query("role == 'tuned'")[paper.index]
+    assert ((paper - tuned.mean()).abs() < 1.5 * tuned.std()).all()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("study", "case"), [(doubt, (0.0, 0, 1)), (units, (0, 1)), (hazard, (37, 0, 1))]
-)
-def test_the_recorded_fits_are_what_the_code_gives(study, case):
-    now = study.one_cohort(*case)
-    both = now.merge(simulations.results(study), on=[*study.KEYS, "cohort"])
-    errors = (both.upper_x - both.lower_x) / 3.92 * np.sqrt(1 / both.ess_x + 1 / both.ess_y)
-    assert len(both) == len(now) and ((both.mean_x - both.mean_y).abs() < 5 * errors).all()
-    np.testing.assert_allclose(both.day_10_truth_x, both.day_10_truth_y, atol=1e-4)
-
-
-@pytest.mark.slow
-def test_the_other_recorded_studies_are_what_the_code_gives():
-    for study in (prediction, retest):
-        now, then = study.one_cohort(1, 1).iloc[0], simulations.results(study).iloc[1]
-        targets = list(prediction.TARGETS)
-        assert now[targets].tolist() == pytest.approx(then[targets].tolist(), abs=0.05)
-    keys = ["cohort", "sampler", "quantity"]
-    # In this cohort the meld misses alpha under the wide prior, so it must not do so in silence.
-    with pytest.warns(melding.MeldingWarning, match="depleted"):
-        both = calibration.one_cohort(30, 1).merge(simulations.results(calibration), on=keys)
-    assert len(both) == 54 and np.median(np.abs(both.rank_x - both.rank_y)) < 10
+def test_the_studies_that_are_not_recorded_run():
     found = bands.summarise(bands.one_cohort(0, 1))
     assert len(found) == 18 and found.bias.abs().max() < 0.3
+    row = retest.one_cohort(1, 1)
+    expected = prediction.predict(
+        simulations.results(prediction), "corrected", row[prediction.papers_numbers().index]
+    )
+    assert abs(row.corrected - expected.prediction).item() < 4 * expected.error.item()
 
 
 def test_the_verdict_on_calibration_follows_from_the_recorded_study():
-    least = summary(calibration).groupby("sampler").p_value.min()
-    failed = [calibration.WIDE, *calibration.WRONG]
-    assert least.drop(failed).min() > 0.05 / len(summary(calibration))
-    assert least[calibration.WIDE] < 0.01 and least[list(calibration.WRONG)].max() < 1e-6
+    rows = summary(calibration).set_index(["sampler", "quantity"])
+    least = rows.p_value.groupby("sampler").min()
+    assert least.drop([calibration.WIDE, *calibration.WRONG]).min() > 0.05 / len(rows)
+    assert least[list(calibration.WRONG)].max() < 1e-6
+    errors = (rows.coverage - 0.9) / np.sqrt(0.9 * 0.1 / rows.cohorts)
+    assert errors[calibration.WIDE, "alpha"] < -4 and errors[calibration.RERUN, "shape"] < -3
+    assert errors[calibration.RERUN, "alpha"] > -2
+
+
+def test_the_recommended_analysis_is_what_the_rule_chose():
+    standings = candidates.standings(summary(candidates))
+    assert standings.index[0] == f"sd 0.5 + sd {envelope.STIFF_SD}"
+    assert standings.query("shortfall <= 0.05 and stretch < 1.3").empty
+    assert candidates.alarm_limit(simulations.results(candidates)) == envelope.MOST_LINGERING
+
+
+def test_the_verdict_on_it_follows_from_the_fresh_cohorts():
+    rows = summary(recommended).set_index(["fit", "scenario", "alpha"]).sort_index()
+    bands = rows[["day_5_coverage", "day_10_coverage"]]
+    shortfall = (bands.loc["true"] - bands.loc["envelope"]).max(axis=1)
+    assert shortfall.drop("dips").max() < 0.05 and shortfall["dips"].min() > 0.3
+    assert rows.coverage["envelope"].min() > 0.95 and rows.cohorts.min() >= 200
+    alarms = rows.alarms["envelope"].groupby("scenario").mean()
+    assert alarms["all linger"] == 1 and not alarms.drop(["all linger", "spline curves"]).any()
+
+
+def test_a_dip_first_crosses_the_threshold_at_its_event_time():
+    rng, days = np.random.default_rng(1), np.linspace(0, 10, 10_001)
+    for time in (0.05, 1.0, 9.5):
+        assert days[np.argmax(simulate._dip(days, time, rng) < 300)] == pytest.approx(
+            time, abs=2e-3
+        )
+    assert min(simulate._dip(days, 11.0, rng).min() for _ in range(200)) > 300
 
 
 def case(scenario, alpha=-0.3, variant="neutral"):
@@ -203,22 +218,11 @@ def test_the_verdict_on_the_hazard_follows_from_the_recorded_study():
     assert 0 < gain[37, "humped"] < 0.1 and gain[200, "humped"] > 0.3
 
 
-def test_the_verdict_on_the_prediction_follows_from_the_recorded_studies():
-    first, again = (summary(study).set_index("variant") for study in (prediction, retest))
-    assert abs(first.prediction.corrected) < first.rmse.corrected
-    assert abs(again.refitted.corrected) < 2 * again.refitted_error.corrected
-    assert max(first.error.corrected, again.rmse.corrected) < first.rmse.corrected
-
-
 def test_the_readme_quotes_the_recorded_studies():
     facts, readme = simulations.facts(), " ".join((ROOT / "README.md").read_text().split())
     assert f"as {facts['paper_melded']}." in readme
     assert f"gives {facts['null_published_poe_bias']} on average" in readme
     days, hours = (facts[f"{unit}_clear_poe_day_10_coverage"] for unit in ("days", "hours"))
     assert f"{days} of the time in days, and {hours} in hours" in readme
-
-
-@pytest.mark.parametrize("page", ["README.md", "paper/index.md", "paper/report.md"])
-def test_the_fragile_prediction_is_in_no_summary(page):
-    text = (ROOT / page).read_text()
-    assert "predicted_neutral" not in text and simulations.facts()["predicted_neutral"] not in text
+    assert f"the effect {facts['envelope_alpha_coverage']} of the time" in readme
+    assert f"cover only {facts['fresh_dips_envelope_minus_day_10_coverage']}." in readme

@@ -20,6 +20,12 @@ from melding_paper.studies.owls import data as owl_data
 QUICK = ["--quick", "--workers", "1"]
 
 
+@pytest.fixture(autouse=True)
+def only_the_papers_claims(monkeypatch):
+    """test_replay.py has the rest."""
+    monkeypatch.setattr(claims.simulations, "HEADLINES", {})
+
+
 def verify(out, *arguments):
     status = main(["verify", "--out", str(out), *QUICK, *arguments])
     return status, pd.read_csv(out / "claims.csv")

@@ -1,11 +1,14 @@
 """Every prior of both studies is an argument that the models, and so the caches, follow."""
 
+import json
+import pickle
 from dataclasses import fields, replace
 
 import numpy as np
 import pytest
 
 from melding import MeldingError
+from melding_paper.cli import main
 from melding_paper.common.settings import Settings
 from melding_paper.studies import icu, owls
 from melding_paper.studies.icu import fluids, simulate, spline, survival
@@ -70,3 +73,61 @@ def test_an_impossible_prior_is_named():
         icu.Priors(alpha_scale=0)
     with pytest.raises(MeldingError, match="limit"):
         owls.Priors(limit=np.nan)
+
+
+@pytest.mark.parametrize("variant", icu.VARIANTS)
+@pytest.mark.parametrize(
+    ("priors", "changes"),
+    [
+        (icu.Priors(), {}),
+        (icu.Priors(walk_sd=1.0), {"walk_sd": 1.0}),
+        (icu.Priors(alpha_skew=-2.0, walk_sd=0.5), {"alpha_skew": -2.0, "walk_sd": 0.5}),
+        (replace(icu.Priors(walk_sd=1.0), day=2), {"walk_sd": 1.0, "day": 2.0}),
+        (replace(icu.Priors(), at_usual_intake=False), {"at_usual_intake": False}),
+        (pickle.loads(pickle.dumps(icu.Priors(2.0))), {"curve_sd": 2.0}),
+    ],
+)
+def test_a_changed_icu_prior_changes_only_that_prior(variant, priors, changes, three_stays):
+    usual = icu.VARIANTS[variant].priors.record()
+    analysis = icu.Analysis(three_stays, variant, SHORT, priors=priors)
+    assert analysis.variant.priors.record() == usual | changes
+    noted = [note for note in analysis.notes if note.startswith("Changed from")]
+    assert len(noted) == (usual != usual | changes)
+
+
+@pytest.fixture(scope="module")
+def three_stays():
+    return simulated_cohort(icu.VARIANTS["corrected"], stays=3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("arguments", "usual", "name"),
+    [
+        ("icu --variant neutral --only fixed_both", icu.VARIANTS["neutral"].priors, "walk_sd"),
+        ("owls --variant text --only fecundity_only", owls.Priors(), "most_chicks"),
+    ],
+)
+def test_the_command_line_sets_one_prior(arguments, usual, name, no_data, tmp_path, capsys):
+    options = ["--quick", "--workers=1", f"--out={tmp_path}", "--prior", f"{name}=1.5"]
+    assert main(["run", *arguments.split(), *options]) == 0
+    record = json.loads((tmp_path / "run.json").read_text())
+    assert record["options"]["priors"] == vars(usual) | {name: 1.5}
+    assert f"variant: {name} = 1.5." in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("icu --prior walk=1", "walk_sd"),
+        ("icu --prior walk_sd", "NAME=NUMBER"),
+        ("icu --prior walk_sd=nan", "a positive number"),
+        ("icu --prior walk_tail=2", "0 to 1"),
+        ("icu --prior day=1 --prior day=2", "twice"),
+        ("owls --prior walk_sd=1", "survival_sd"),
+        ("pooling --prior limit=1", "owls or icu"),
+    ],
+)
+def test_a_bad_prior_on_the_command_line_is_named(arguments, words, no_data, tmp_path, capsys):
+    assert main(["run", *arguments.split(), f"--out={tmp_path}"]) == 2
+    assert words in capsys.readouterr().err

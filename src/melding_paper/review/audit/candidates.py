@@ -20,9 +20,9 @@ import numpy as np
 import pandas as pd
 
 from melding.toolkit import Values
-from melding_paper.studies.icu import VARIANTS, flexibility, simulate, spline
+from melding_paper.studies.icu import VARIANTS, simulate, spline
 
-from . import doubt, fits, recording
+from . import doubt, fits, flexibility, recording
 from .recording import STAYS
 
 NAME, COHORTS, FEWEST = "candidates", 100, 2

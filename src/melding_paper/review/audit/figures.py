@@ -26,8 +26,8 @@ RANKS_SHOWN = {
     "survival": ["alpha", "intercept", "shape", "survival at day 10"],
     "piecewise survival": ["alpha", "intercept", "shape", "survival at day 10"],
     **{
-        name: ["alpha", "number of events", "total time at risk", "survival at day 10"]
-        for name in (calibration.NARROW, calibration.WIDE, *calibration.WRONG)
+        name: ["alpha", "shape", "number of events", "survival at day 10"]
+        for name in (calibration.NARROW, calibration.WIDE, calibration.RERUN, *calibration.WRONG)
     },
 }
 
@@ -132,7 +132,7 @@ def ranks(results: pd.DataFrame) -> Figure:
         "samplers, but for a spike in the meld's under the wide prior. They are far from flat for "
         "the two wrong samplers."
     )
-    figure, cohorts = style.canvas(9.6, alt, True), results.cohort.nunique()
+    figure, cohorts = style.canvas(10.6, alt, True), results.cohort.nunique()
     band = stats.binom.interval(0.99, cohorts, 1 / calibration.BINS)
     edges = np.linspace(0, calibration.RANKED + 1, calibration.BINS + 1)
     found = results.groupby(["sampler", "quantity"])["rank"]
@@ -146,36 +146,4 @@ def ranks(results: pd.DataFrame) -> Figure:
             axes.set_title(sentence_case(quantity), size=9)
         row[0].set_ylabel(textwrap.fill(sentence_case(sampler), 13), weight="bold")
     figure.supxlabel(f"Rank of the true value among {calibration.RANKED} draws", size="medium")
-    return figure
-
-
-@style.styled
-def predictions(results: pd.DataFrame) -> Figure:
-    alt = "Predicted against fitted alpha in held-out cohorts, with the prediction for the paper's."
-    figure, held = style.canvas(3.6, alt, True), results[results.role == "held out"]
-    panels = figure.subplots(1, 2, sharex=True, sharey=True)
-    for axes, paper in zip(panels, prediction.summarise(results).itertuples(), strict=True):
-        expected = prediction.predict(
-            results, paper.variant, held[prediction.papers_numbers().index]
-        )
-        axes.axline((0, 0), slope=1, color=style.GREY, linestyle=":")
-        axes.plot(
-            expected.prediction,
-            held[paper.variant],
-            ".",
-            color=style.BLUE,
-            alpha=0.6,
-            label="A held-out cohort",
-        )
-        axes.errorbar(
-            paper.prediction,
-            paper.prediction,
-            np.array([paper.upper - paper.prediction]),
-            fmt="o",
-            color=style.RED,
-            label="The paper's cohort: prediction and 95% interval",
-        )
-        axes.set(title=f"Under the {paper.variant} variant", xlabel=r"Predicted mean of $\alpha$")
-    panels[0].set_ylabel(r"Fitted mean of $\alpha$")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return figure

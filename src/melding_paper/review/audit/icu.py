@@ -90,8 +90,8 @@ def one_cohort(alpha: float, cohort: int, seed: int, only: Collection[str] = ())
         return once(inputs, partial(draw_links, model, names, seed=seed, **LENGTH))
 
     rows = []
-    for (setting, variant), cohort in zip(tried.items(), cohorts, strict=True):
-        stays, design = cohort.stays(variant), design_matrix(cohort.covariates(variant)[0])
+    for (setting, variant), extracted in zip(tried.items(), cohorts, strict=True):
+        stays, design = extracted.stays(variant), design_matrix(extracted.covariates(variant)[0])
         gases = [(stay.pf_times, stay.pf, stay.censor_time) for stay in stays], variant.priors
         case = {"alpha": alpha, "cohort": cohort, "stays": len(stays), "setting": setting}
         events = links(gases, spline.submodel(stays, variant.priors), EVENT_LINKS)

@@ -5,8 +5,6 @@ the paper's figures show. A linear regression on those numbers then predicts the
 alpha under `corrected` and `neutral`. Cohorts that it was not fitted to say how well it does.
 """
 
-import re
-from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -54,20 +52,6 @@ def papers_numbers() -> pd.Series:
         numbers |= {f"{label}_{k}": moments["mean"][k, fit] for k in ("alpha", "gamma", "theta_0")}
         numbers |= {f"{label}_day_{day}": survival[fit, day] for day in DAYS}
     return pd.Series(numbers)
-
-
-def label(name: str) -> str:
-    """One of those numbers, in words."""
-    words = {
-        "mean_time": "Mean time to an event or censoring",
-        "melded_": "Melded: ",
-        "plugged_": "Plug-in: ",
-        "alpha_sd": "sd of alpha",
-        "gamma": "Weibull shape",
-        "theta_0": "intercept",
-        "day_": "survival at day ",
-    }
-    return re.sub("|".join(words), lambda match: words[match[0]], name)
 
 
 def fitted_cohort(alpha: float, scenario: simulate.Scenario, seed: int) -> dict[str, float]:
@@ -133,15 +117,13 @@ def predict(results: pd.DataFrame, target: str, numbers: pd.DataFrame) -> pd.Dat
     return pd.DataFrame(found, index=numbers.index)
 
 
-def summarise(results: pd.DataFrame, using: Sequence[str] | None = None) -> pd.DataFrame:
+def summarise(results: pd.DataFrame) -> pd.DataFrame:
     """For each target: the prediction for the paper, and the record on cohorts held out.
 
     `stranger` is the share of those that are further than the paper's from the fitted cohorts.
-    `using` names the numbers to predict from, if not all.
     """
     held, rows = results[results.role == "held out"], []
     numbers = papers_numbers().to_frame().T
-    numbers = numbers[list(using or numbers)]
     for target in TARGETS:
         paper = predict(results, target, numbers).iloc[0]
         checks = predict(results, target, held[numbers.columns])
@@ -161,10 +143,3 @@ def summarise(results: pd.DataFrame, using: Sequence[str] | None = None) -> pd.D
             }
         )
     return pd.DataFrame(rows)
-
-
-def resemblance(results: pd.DataFrame) -> pd.DataFrame:
-    """The paper's numbers, beside their mean and sd over cohorts from the tuned scenario."""
-    paper = papers_numbers()
-    tuned = results.loc[results.role == "tuned", paper.index]
-    return pd.DataFrame({"paper": paper, "mean": tuned.mean(), "sd": tuned.std()})

@@ -39,7 +39,7 @@ Case = dict[str, Any]
 
 
 def study_named(name: str) -> ModuleType:
-    return import_module(f"{__package__}.{'icu' if name == 'switches' else name}")
+    return import_module(f"{__package__}.{'icu' if name in ('switches', 'audit') else name}")
 
 
 def seed_for(*keys: int) -> int:
@@ -58,7 +58,7 @@ def mean_and_error(name: str, values: pd.Series) -> dict[str, float]:
 def cases_of(study: ModuleType, cohorts: int) -> list[Case]:
     if cohorts < getattr(study, "LEAST", 2):
         raise MeldingError(f"--cohorts: expected at least {study.LEAST}; found {cohorts}")
-    cases = getattr(study, "cases", lambda cohort: [{}])
+    cases: Callable[[int], list[Case]] = getattr(study, "cases", lambda cohort: [{}])
     return [case | {"cohort": cohort} for cohort in range(cohorts) for case in cases(cohort)]
 
 
@@ -87,14 +87,13 @@ def run(study: ModuleType, cases: list[Case], settings: Settings) -> tuple[pd.Da
 def write(study: ModuleType, cohorts: int, settings: Settings, out: Path) -> pd.DataFrame:
     """Run a study, write its three files, and return its summary."""
     name = study.NAME
-    results, seconds = run(study, cases_of(study, cohorts), settings)
+    results, _ = run(study, cases_of(study, cohorts), settings)
     summary, option = study.summarise(results), f" --study {name}" * (name != "audit")
     record = {
         "format": 1,
         "data": "simulated",
         "command": f"melding audit{option} --cohorts {cohorts} --seed {settings.seed}",
         "seed": settings.seed,
-        "seconds": round(seconds),
         "versions": cache.versions(),
         "code": cache.folder().name,
     }
@@ -107,3 +106,7 @@ def read(name: str) -> tuple[pd.DataFrame, dict[str, Any]]:
     """A full study as it was last recorded, and how it was made."""
     record = json.loads((RECORDED / f"{name}.json").read_text())
     return pd.read_csv(RECORDED / f"{name}-cohorts.csv"), record
+
+
+def stored_summary(name: str) -> pd.DataFrame:
+    return pd.read_csv(RECORDED / f"{name}-summary.csv")

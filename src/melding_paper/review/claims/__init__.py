@@ -1,6 +1,6 @@
 """The ledger of the paper's checkable claims. Every tolerance is written beside its claim.
 
-There is one file of claims for each study. It imports only the studies and `common`.
+There is one file of claims for each study, and one for our own findings by simulation.
 """
 
 from melding_paper.common import cache
@@ -8,7 +8,7 @@ from melding_paper.common.settings import Settings
 from melding_paper.studies import icu as icu_study
 from melding_paper.studies import owls as owl_study
 
-from . import icu, method, owls
+from . import icu, method, owls, simulations
 from .claim import STATUSES, Claim, Ledger
 
 __all__ = ["STATUSES", "Claim", "Ledger", "ledger"]
@@ -18,7 +18,8 @@ def method_claims(settings: Settings) -> list[Claim]:
     return cache.cached("method-claims", settings.seed, lambda: list(method.claims(settings)))
 
 
-def ledger(settings: Settings | None = None) -> Ledger:
+def ledger(settings: Settings | None = None, ours: bool = False) -> Ledger:
+    """The paper's claims and, with `ours`, what we found by simulation."""
     settings = settings or Settings()
     data = owl_study.load(settings)
     cohort = icu_study.load(settings, icu_study.VARIANTS["published"]) if settings.mimic else None
@@ -27,6 +28,8 @@ def ledger(settings: Settings | None = None) -> Ledger:
         "Owls": owls.claims(settings, data),
         "ICU": icu.claims(settings, cohort),
     }
+    if ours:
+        sections["Our simulations"] = simulations.claims(settings)
     origins = [
         data.origin,
         "No copy of MIMIC-III was given, so claims about the real ICU cohort are not checked."

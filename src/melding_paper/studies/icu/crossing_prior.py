@@ -46,7 +46,7 @@ def row(stay: Stay, priors: Priors) -> Array:
     """The range of event times, the log probability of censoring, and each cell's log density."""
     first, last = max(stay.pf_times[0], 0.0), stay.pf_times[-1]
     start = (first - stay.pf_times[0]) / (last - stay.pf_times[0])
-    maxima = _running_maxima(start, priors) / priors.curve_sd
+    maxima = _running_maxima(start, priors.of_pf()) / priors.curve_sd
     level = abs(spline.Spline(stay).level) / priors.curve_sd
     crossed_by = np.mean(ndtr(maxima - level) - ndtr(-maxima - level), axis=0)
     densities = np.diff(crossed_by) * CELLS / (last - first)

@@ -18,7 +18,7 @@ from melding.toolkit import Array
 from . import fluids, hazard
 from .cohort import Stay
 from .melds import Melds
-from .simulate import true_hazards
+from .simulate import true_hazards, true_links
 
 CURVE_DRAWS = 4000
 
@@ -37,23 +37,22 @@ def mean_survival(melds: Melds, fit: melding.Fit, times: Array) -> Array:
     return hazard.Hazards(melds.baseline, own, melds.design, courses).mean_survival(times)
 
 
-def _true_stays(truth: Mapping[str, Any], stays: Sequence[Stay]) -> pd.DataFrame:
-    return pd.DataFrame([truth["stays"][str(stay.id)] for stay in stays])
+def known_links(truth: Mapping[str, Any], stays: Sequence[Stay]) -> dict[str, Any]:
+    return true_links(truth["stays"][str(stay.id)] for stay in stays)
 
 
 def true_survival(
     truth: Mapping[str, Any], stays: Sequence[Stay], covariates: pd.DataFrame, times: Array
 ) -> Array:
     """The same average at the simulator's parameters."""
-    known = _true_stays(truth, stays)
-    courses = {name: known[name].to_numpy()[None] for name in fluids.LINKS}
+    courses = known_links(truth, stays)["courses"]
     return true_hazards(truth, covariates, courses).mean_survival(times)[0]
 
 
 def true_kaplan_meier(truth: Mapping[str, Any], stays: Sequence[Stay], times: Array) -> Array:
     """That of the simulator's own event times, which no fit sees."""
-    known = _true_stays(truth, stays)
-    corners, heights = kaplan_meier(known.time.to_numpy(), known.event.to_numpy())
+    events = known_links(truth, stays)["events"]
+    corners, heights = kaplan_meier(events["time"][0], events["event"][0])
     return heights[np.searchsorted(corners, times, side="right") - 1]
 
 

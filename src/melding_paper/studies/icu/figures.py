@@ -13,6 +13,7 @@ from melding_paper.common import published, style
 from melding_paper.common.results import Run
 
 from . import curves, stay_figures
+from .envelope import Member, bounds
 from .melds import PAPERS_POSTERIORS
 from .study import Analysis
 
@@ -28,6 +29,14 @@ LABELS = {
     "dictatorial": ("Dictatorial pool", style.PINK),
 }
 LINES = {"prior": ":", "poe": "-", "log": "-", "dictatorial": "-", "fixed_both": "--"}
+SPLINE_LABELS = {
+    "dictatorial": ("Flexible spline", style.PINK),
+    "dictatorial_stiff": ("Stiff spline", style.SKY),
+}
+OTHER_LABELS = {
+    "dictatorial_stiff": ("Dictatorial, stiff spline", style.SKY),
+    "log_half": ("Log pool, weights ½", style.ORANGE),
+}
 CURVES = ("poe", "fixed_both", "dictatorial")  # The fits whose survival curves can be drawn.
 TRUTH: dict[str, Any] = {
     "color": style.GREEN,
@@ -115,7 +124,8 @@ def alpha_intervals(analysis: Analysis, run: Run) -> Figure:
         published.table("icu-alpha").set_index(["posterior", "quantile"]).value,
         run.summary(),
     )
-    for y, (name, (_, colour)) in enumerate(LABELS.items()):
+    rows = LABELS | {name: row for name, row in OTHER_LABELS.items() if name in run.posteriors}
+    for y, (name, (_, colour)) in enumerate(rows.items()):
         if name in run.posteriors:
             style.interval(ours, y, style.quantiles_of(summary.loc[name, "alpha"]), colour)
         if name in PAPERS_POSTERIORS:
@@ -126,16 +136,28 @@ def alpha_intervals(analysis: Analysis, run: Run) -> Figure:
     ours.set_title(_title(run))
     theirs.set_title("The paper's cohort")
     for axes in (ours, theirs):
-        style.label_rows(axes, [label for label, _ in LABELS.values()])
+        style.label_rows(axes, [label for label, _ in rows.values()])
         axes.set_xlabel(r"$\alpha$")
     key = "Median, with central 50%, 80%, 95% and 99% intervals"
     figure.supxlabel(key + ". The dotted line is the true value." * bool(truth), size="medium")
     return figure
 
 
+def _times(analysis: Analysis) -> Array:
+    return max(stay.censor_time for stay in analysis.stays) * np.linspace(1e-3, 1, 40) ** 2
+
+
+def _true_curve(axes: Axes, analysis: Analysis) -> None:
+    if analysis.truth():
+        known, times = (
+            (analysis.cohort.truth, analysis.stays, analysis.covariates),
+            _times(analysis),
+        )
+        axes.plot(times, curves.true_survival(*known, times), **TRUTH)
+
+
 def _survival_panel(axes: Axes, analysis: Analysis, run: Run, name: str) -> None:
-    times = max(stay.censor_time for stay in analysis.stays) * np.linspace(1e-3, 1, 40) ** 2
-    title, colour = LABELS[name]
+    times, (title, colour) = _times(analysis), LABELS[name]
     if name == "fixed_both":
         events, opacity = [analysis.melds.median_events], 1.0
     else:
@@ -149,9 +171,7 @@ def _survival_panel(axes: Axes, analysis: Analysis, run: Run, name: str) -> None
     band = np.quantile(draws, [0.025, 0.975], axis=0)
     axes.fill_between(times, *band, color=colour, alpha=0.16, linewidth=0)
     axes.plot(times, draws.mean(axis=0), color=colour, linewidth=2)
-    if analysis.truth():
-        known = analysis.cohort.truth, analysis.stays, analysis.covariates
-        axes.plot(times, curves.true_survival(*known, times), **TRUTH)
+    _true_curve(axes, analysis)
     axes.set_title(title)
 
 
@@ -189,6 +209,50 @@ def survival_curves(analysis: Analysis, run: Run) -> Figure:
     return figure
 
 
+def _envelope_panels(top: Axes, bottom: Axes, analysis: Analysis, fits: dict[str, Member]) -> None:
+    """Each fit's mean and 95% interval, over their envelope: survival above, and alpha below."""
+    times, labels = _times(analysis), LABELS | SPLINE_LABELS
+    survival = [curves.mean_survival(*member, times) for member in fits.values()]
+    alphas = [fit.draws("alpha") for _, fit in fits.values()]
+    shade: dict[str, Any] = {"color": style.GREY, "alpha": 0.2, "linewidth": 0}
+    top.fill_between(times, *bounds(survival), label="Reported", **shade)
+    bottom.axvspan(*np.array(bounds(alphas)), **shade)
+    for y, (name, draws, alpha) in enumerate(zip(fits, survival, alphas, strict=True)):
+        label, colour = labels[name]
+        top.plot(times, draws.mean(axis=0), color=colour, linewidth=2, label=label)
+        top.plot(times, np.transpose(bounds([draws])), color=colour, linewidth=0.7)
+        bottom.plot(bounds([alpha]), [y, y], color=colour)
+        bottom.plot(alpha.mean(), y, "o", color=colour)
+    _true_curve(top, analysis)
+    if analysis.truth():
+        bottom.axvline(analysis.truth()["alpha"], **TRUTH)
+    top.set(xlabel=stay_figures.DAYS, ylim=(0, 1.01), xlim=(0, None))
+    top.legend(loc="lower left", title="Thin lines: 95% bands", alignment="left")
+    bottom.set(xlabel=r"$\alpha$", yticks=[], ylim=(len(fits), -1))
+    bottom.spines["left"].set_visible(False)
+
+
+@style.styled
+def recommended(analysis: Analysis, run: Run, paper: tuple[Analysis, Run] | None = None) -> Figure:
+    """The envelope of the two splines, beside the `paper`'s main fit if that is given."""
+    alt = (
+        "Mean survival and alpha under the flexible and the stiff spline, each with its 95% "
+        "interval. The envelope that holds both is shaded."
+    )
+    fits = dict(zip(SPLINE_LABELS, analysis.members(run), strict=True))
+    columns = {f"The envelope of two splines ({run.variant})": (analysis, fits)}
+    if paper:
+        theirs = paper[0], {"poe": (paper[0].melds, paper[1]["poe"])}
+        columns = {f"The paper's fit ({paper[1].variant})": theirs} | columns
+    figure = style.canvas(4.8, alt, run.simulated)
+    panels = figure.subplots(2, len(columns), sharex="row", height_ratios=[5, 1], squeeze=False)
+    for (top, bottom), (title, shown) in zip(panels.T, columns.items(), strict=True):
+        _envelope_panels(top, bottom, *shown)
+        top.set_title(title)
+    panels[0, 0].set_ylabel("Probability of no respiratory failure")
+    return figure
+
+
 @style.styled
 def traces(analysis: Analysis, run: Run, posterior: str) -> Figure:
     shown = _shown(analysis)
@@ -200,7 +264,7 @@ def traces(analysis: Analysis, run: Run, posterior: str) -> Figure:
         kept = np.arange(0, chains.shape[1], max(1, chains.shape[1] // 400))
         axes.plot(kept, chains[:, kept].T, linewidth=0.4, alpha=0.8)
         axes.set_ylabel(label)
-    panels[0].set_title(LABELS[posterior][0])
+    panels[0].set_title((LABELS | OTHER_LABELS)[posterior][0])
     panels[-1].set_xlabel("Draw")
     return figure
 
@@ -208,13 +272,19 @@ def traces(analysis: Analysis, run: Run, posterior: str) -> Figure:
 def for_run(analysis: Analysis, run: Run) -> dict[str, Figure]:
     names = set(run.posteriors)
     figures = {
-        "schematics": stay_figures.schematics(),
         "fits": stay_figures.fits(analysis),
+        "traces": traces(analysis, run, "poe" if "poe" in names else next(iter(run.posteriors))),
+    }
+    if "envelope" in run.tables:
+        figures["envelope"] = recommended(analysis, run)
+    if names == set(SPLINE_LABELS):  # The rest redraw the paper's figures, for the paper's fits.
+        return figures
+    figures |= {
+        "schematics": stay_figures.schematics(),
         "prior-pf": stay_figures.time_priors(analysis, "pf"),
         "prior-survival-time": stay_figures.time_priors(analysis, "survival"),
         "prior-survival-joint": stay_figures.joint_prior(analysis),
         "alpha": alpha_intervals(analysis, run),
-        "traces": traces(analysis, run, "poe" if "poe" in names else next(iter(run.posteriors))),
     }
     if names & set(LINES):
         figures["densities"] = densities(analysis, run)

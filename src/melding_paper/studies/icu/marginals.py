@@ -58,7 +58,9 @@ class StayPriors:
     seed: tuple[int, int]
 
     def pf_draws(self) -> Values:
-        return spline.Spline(self.stay).events(_coefficients(self.seed[0], self.variant.priors))
+        return spline.Spline(self.stay).events(
+            _coefficients(self.seed[0], self.variant.priors.of_pf())
+        )
 
     def survival_draws(self) -> tuple[Array, Array]:
         """Rows of time, both slopes and the breakpoint, and whether each time is an event."""

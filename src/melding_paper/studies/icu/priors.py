@@ -1,6 +1,6 @@
 """The priors of the ICU study. The defaults are those that the authors' code used."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from melding import MeldingError
@@ -63,7 +63,12 @@ class Priors:
             if not isinstance(value, _Default) or value != getattr(Priors, name)
         }
 
-    def record(self) -> dict[str, float]:
+    def of_pf(self) -> "Priors":
+        """Those of the P/F submodel alone, so that variants which agree on them share its draws."""
+        names = "curve_sd", "walk_sd", "walk_tail", "pf_noise_sd"
+        return replace(AUTHORS_PRIORS, **{name: self.record()[name] for name in names})
+
+    def record(self) -> dict[str, Any]:
         plain = {name: float(value) for name, value in vars(self).items()}
         return plain | {"at_usual_intake": bool(self.at_usual_intake)}
 

@@ -1,5 +1,7 @@
 """The analyses that the book shows. Real stays get the paper's own variant first."""
 
+from dataclasses import replace
+
 import pandas as pd
 
 from melding import MeldingError
@@ -9,23 +11,30 @@ from melding_paper.common.settings import Settings
 from .extract import load
 from .priors import Priors
 from .study import Analysis
+from .variants import VARIANTS
 
-COMPARED = {"dictatorial": "dictatorial pool", "poe": "product of experts", "fixed_both": "plug-in"}
+DRAWS = 15_000  # Enough for the rarest outcome of any simulated stay to converge.
+COMPARED = ("poe", "fixed_both", "dictatorial")
+SHOWN = (*COMPARED, "dictatorial_stiff")
 
 
 def variants(settings: Settings) -> tuple[str, ...]:
     if load(settings).simulated:
-        return "corrected", "neutral"
-    return "published", "corrected", "neutral", "text"
+        return "corrected", "recommended"
+    return "published", "corrected", "recommended", "text"
 
 
-def analysis(settings: Settings | None = None, priors: Priors | None = None) -> Analysis:
+def analysis(
+    settings: Settings | None = None, priors: Priors | None = None, variant: str | None = None
+) -> Analysis:
     settings = settings or Settings()
-    return Analysis(variant=variants(settings)[0], settings=settings, priors=priors)
+    if not (settings.quick or settings.mimic):
+        settings = replace(settings, draws=settings.draws or DRAWS)
+    return Analysis(variant=variant or variants(settings)[0], settings=settings, priors=priors)
 
 
 def runs(settings: Settings, priors: Priors | None = None) -> dict[str, Run | MeldingError]:
-    """Every posterior of the first variant, and three of each other one that can be fitted.
+    """Every posterior of the first variant, and the main ones of each other one that can be fitted.
 
     `priors` replace those of the first.
     """
@@ -33,18 +42,14 @@ def runs(settings: Settings, priors: Priors | None = None) -> dict[str, Run | Me
     found: dict[str, Run | MeldingError] = {first: analysis(settings, priors).run()}
     for name in others:
         try:
-            found[name] = Analysis(variant=name, settings=settings).run(COMPARED)
+            found[name] = analysis(settings, variant=name).run(VARIANTS[name].only or COMPARED)
         except MeldingError as error:  # Each variant selects its own stays.
             found[name] = error
     return found
 
 
 def alphas(found: dict[str, Run | MeldingError]) -> pd.DataFrame:
-    columns = {"mean": "mean", "sd": "sd", "q0.025": "2.5%", "q0.975": "97.5%"}
-    rows = {
-        (name, run.options["stays"], label): run.summary().loc[(fit, "alpha"), list(columns)]
-        for name, run in found.items()
-        if isinstance(run, Run)
-        for fit, label in COMPARED.items()
-    }
-    return pd.DataFrame(rows).T.rename(columns=columns).rename_axis(["variant", "stays", "fit"])
+    runs = {name: run for name, run in found.items() if isinstance(run, Run)}
+    table = pd.concat({name: run.summary() for name, run in runs.items()}, names=["variant"])
+    table = table.query("parameter == 'alpha' and posterior in @SHOWN").droplevel("parameter")
+    return table[["mean", "sd", "q0.025", "q0.975"]]

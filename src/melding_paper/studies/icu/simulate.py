@@ -6,7 +6,7 @@ draw from the spline's prior. Scales are set by eye to resemble the paper's figu
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -77,6 +77,12 @@ def true_hazards(
     return hazard.Hazards(baseline, own, survival.design_matrix(covariates), courses)
 
 
+def true_links(stays: Iterable[Mapping[str, float]]) -> dict[str, Any]:
+    """The `events` and `courses` of `Melds`, as a single draw of these stays' true values."""
+    truth, links = pd.DataFrame(stays), {"events": ("time", "event"), "courses": LINKS}
+    return {role: {k: truth[k].to_numpy()[None] for k in names} for role, names in links.items()}
+
+
 BASE = Scenario()
 # Tuned until the `published` variant gives what the paper's Figures 8 and 10 show.
 LIKE_THE_PAPER, ALPHA_LIKE_THE_PAPER = Scenario(1.0, -2.7, 10.0, 1.05, 0.35, 20.0), 0.25
@@ -106,12 +112,7 @@ class Simulation:
         return (table - table.mean()) / table.std()
 
     def true_links(self) -> dict[str, Any]:
-        """The `events` and `courses` of `Melds`, as a single draw of their true values."""
-        truth = pd.DataFrame(self.truth["stays"].values())
-        links = {"events": ("time", "event"), "courses": LINKS}
-        return {
-            role: {k: truth[k].to_numpy()[None] for k in names} for role, names in links.items()
-        }
+        return true_links(self.truth["stays"].values())
 
     def write(self, folder: Path) -> None:
         toolkit.write_text(folder / TRUTH_FILE, json.dumps(self.truth))

@@ -265,8 +265,9 @@ class Sampler:
     def run(self, count: int, priors: Priors) -> tuple[Array, Array]:
         """Two or more draws of the coefficients and of omega."""
         prior = priors.curve_sd, priors.walk_sd, priors.walk_tail, priors.pf_noise_sd
-        prior = tuple(map(float, prior))
-        coefficients, scales = _gibbs(self.data, prior, self.state, count, self.rng)
+        coefficients, scales = _gibbs(
+            self.data, tuple(map(float, prior)), self.state, count, self.rng
+        )
         self.state = coefficients[-1], self.state[1], scales[-1] ** 2
         return coefficients, scales
 
@@ -312,5 +313,5 @@ def submodel(stays: Sequence[Stay], priors: Priors = AUTHORS_PRIORS) -> melding.
         },
         sampler=draw_stay,
         units=count,
-        data={"stays": stays, "priors": priors},
+        data={"stays": stays, "priors": priors.of_pf()},
     )

@@ -7,7 +7,8 @@ posterior in `melds.py`. An `Analysis` holds one cohort under one variant, and r
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import asdict, dataclass, replace
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -23,19 +24,20 @@ from melding_paper.common.results import Posterior, Run
 from melding_paper.common.settings import Settings
 from melding_paper.studies import engine_choice
 
-from . import fluids, programs, quality, spline, survival
+from . import envelope, fluids, programs, quality, spline, survival
 from .cohort import Cohort
 from .extract import SQL_SWITCHES, load, require_stays
 from .melds import EVENT_LINKS, POSTERIORS, Melds
 from .piecewise import Piecewise
 from .priors import Priors
-from .variants import VARIANTS, Variant
+from .variants import SPLINES, VARIANTS, Variant
 
 CURVE_DRAWS = 1000  # Of every variable in stage one, for the figures of single stays.
 WORST_MODE_DISAGREEMENT = 0.1
 MOST_STORED = 1_000_000  # Draws in a chain, times stays.
 # The survival figure needs melded links, which would make every fit huge.
-WITH_LINKS = ("poe", "dictatorial")
+WITH_LINKS = ("poe", *SPLINES)
+KNOWN = (*POSTERIORS, SPLINES[1], "log_half")
 
 
 @dataclass
@@ -60,11 +62,12 @@ class Analysis:
         priors: Priors | None = None,
         hazard: str | None = None,
     ) -> None:
-        """`priors` and `hazard` replace the variant's own."""
+        """`hazard`, and the fields that were set in `priors`, replace the variant's own."""
         self.settings = settings = settings or Settings()
         variant = results.named_variant(variant, VARIANTS)
-        variant = replace(variant, priors=priors or variant.priors, hazard=hazard or variant.hazard)
-        self.variant = variant
+        usual = variant.priors.record()
+        priors = Priors(**usual | (priors or Priors()).given())
+        self.variant = variant = replace(variant, priors=priors, hazard=hazard or variant.hazard)
         if variant.hazard != "weibull" and engine != "python":
             raise MeldingError(
                 f"the {variant.hazard} hazard has no Stan program; use the python engine"
@@ -81,6 +84,9 @@ class Analysis:
         self.covariates, left_out = self.cohort.covariates(variant)
         self.notes = [self.cohort.origin, *dropped, *left_out, *quality.notes(self.stays)]
         self.notes += filter(None, [variant.caution])
+        self.notes += results.changed_priors(variant.name, usual, priors.record())
+        if variant.only == SPLINES:
+            self.notes += envelope.alarm(self.stays, settings.seed)
         if variant.has_slips and self.engines["survival"] == "stan":
             self.notes.append("This variant's slips exist only in Python, which runs its merges.")
         if self.cohort.variant and not _extracts_alike(self.cohort.variant, variant):
@@ -94,12 +100,28 @@ class Analysis:
             length["draws"] = most
             if not settings.draws:
                 self.notes.append(
-                    f"To spare memory, each chain keeps {most} draws. See --thin and --draws."
+                    f"To spare memory, each chain keeps {most} draws. "
+                    "`melding run icu` can keep more, with --draws, or better ones, with --thin."
                 )
         self.length = length | {"warmup": 1000, "thin": 1, "seed": settings.seed} | settings.lengths
-        self._key = fingerprint(
-            self.stays, self.design, variant, self.length, self.engines, self.versions
-        )
+
+    @property
+    def _key(self) -> str:
+        model = replace(self.variant, name="", only=())
+        return fingerprint(self.stays, self.design, model, self.length, self.engines, self.versions)
+
+    @cached_property
+    def stiff(self) -> "Analysis":
+        """The same analysis with the stiff spline."""
+        other, priors = copy(self), replace(self.variant.priors, walk_sd=envelope.STIFF_SD)
+        other.variant, other.fluids = replace(self.variant, priors=priors), self.fluids
+        for name in ("pf", "melds"):
+            vars(other).pop(name, None)
+        return other
+
+    def members(self, run: Run) -> list[envelope.Member]:
+        """The two fits that the envelope holds."""
+        return [(self.melds, run[SPLINES[0]]), (self.stiff.melds, run[SPLINES[1]])]
 
     @property
     def options(self) -> dict[str, Any]:
@@ -159,6 +181,8 @@ class Analysis:
         return re.sub(pattern, lambda m: f"{m[1]} of stay {self.stays[int(m[2])].id}", warning)
 
     def posterior(self, name: str) -> Posterior:
+        if name == SPLINES[1]:
+            return self.stiff.posterior(SPLINES[0])
         return cache.cached(f"icu-{name}", self._key, partial(self._stage_two, name))
 
     def _stage_two(self, name: str) -> Posterior:
@@ -181,13 +205,13 @@ class Analysis:
         return posterior.after(self.pf, self.fluids)
 
     def run(self, only: Collection[str] | None = None) -> Run:
-        names = results.chosen("the posterior", only, POSTERIORS)
+        names = results.chosen("the posterior", only or self.variant.only or POSTERIORS, KNOWN)
         cohort, variant = self.cohort, self.variant
         options = {
             "quick": self.settings.quick,
             "stays": len(cohort),
             "theta": ["intercept", *self.covariates],
-            "priors": asdict(variant.priors),
+            "priors": variant.priors.record(),
             "hazard": variant.hazard,
             "draws": self.length["draws"],
             **self.settings.lengths,
@@ -205,6 +229,8 @@ class Analysis:
         order = sorted(names, key=lambda name: name in WITH_LINKS)
         done = {name: self.posterior(name) for name in order}
         result.posteriors = {name: done[name] for name in names}
+        if set(SPLINES) <= set(names):
+            result.tables["envelope"] = envelope.table(*self.members(result))
         if isinstance(self.melds.baseline, Piecewise):
             options["cuts"] = list(self.melds.baseline.cuts)
         return result

@@ -10,6 +10,9 @@ from melding_paper.common.choices import HAZARDS
 
 from .priors import AUTHORS_PRIORS, NEUTRAL_PRIORS, Priors
 
+ADVICE = "For a new cohort, run `melding run icu --variant recommended`."
+SPLINES = ("dictatorial", "dictatorial_stiff")  # The two posteriors of `envelope.py`.
+
 
 @dataclass(frozen=True)
 class Variant:
@@ -29,6 +32,7 @@ class Variant:
     potassium: bool = True
     priors: Priors = AUTHORS_PRIORS
     hazard: str = "weibull"  # Or "piecewise", which is ours.
+    only: tuple[str, ...] = ()  # The posteriors that it runs unless told, if not the usual ones.
 
     def __post_init__(self) -> None:
         if self.hazard not in HAZARDS:
@@ -38,7 +42,7 @@ class Variant:
         if self.has_slips and self.hazard != "weibull":
             raise MeldingError(
                 f"the '{self.name}' variant copies code for the Weibull hazard; "
-                f"use 'neutral' or 'corrected' with the {self.hazard} one"
+                f"use another variant with the {self.hazard} one"
             )
 
     @property
@@ -51,12 +55,17 @@ class Variant:
         if self.has_slips:
             return (
                 f"The '{self.name}' variant is for comparison only: its Gibbs steps share no "
-                "target, so its melded draws are not from a posterior. Use 'neutral' on new data."
+                f"target, so its melded draws are not from a posterior. {ADVICE}"
             )
         if self.priors.alpha_skew < 0:
             return (
                 f"The '{self.name}' variant keeps the paper's priors, which lean towards a "
-                "negative effect of fluids. For a new cohort, use --variant neutral."
+                f"negative effect of fluids. {ADVICE}"
+            )
+        if self.only == SPLINES:
+            return (
+                "In simulations this analysis covered alpha in every kind of cohort. Its survival "
+                "band often missed where P/F falls only briefly, which no alarm detects."
             )
         return None
 
@@ -84,4 +93,5 @@ VARIANTS = {
     ),
     "corrected": Variant("corrected"),
     "neutral": Variant("neutral", priors=NEUTRAL_PRIORS),
+    "recommended": Variant("recommended", priors=NEUTRAL_PRIORS, only=SPLINES),
 }

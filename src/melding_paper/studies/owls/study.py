@@ -79,7 +79,8 @@ def run(
         **settings.lengths,
     }
     result = Run("owls", variant.name, settings.seed, data.simulated, data.hashes, options=options)
-    result.notes, result.engine_versions = [data.origin], versions
+    changed = results.changed_priors(variant.name, asdict(PAPERS_PRIORS), asdict(priors))
+    result.notes, result.engine_versions = [data.origin, *changed], versions
     for name in names:
         inputs = (data.digest, variant, build.engines, versions, options, settings.seed)
         compute = partial(_posterior, name, build, method, settings)

@@ -8,10 +8,10 @@ from exact import agrees, sample
 from scipy import integrate, interpolate, optimize, special, stats
 
 import melding
+from melding_paper.review.audit import flexibility
 from melding_paper.studies import icu
 from melding_paper.studies.icu import (
     crossing_prior,
-    flexibility,
     fluids,
     hazard,
     prior_curves,

@@ -1,4 +1,4 @@
-"""How flexible the P/F spline should be, learnt once from the whole cohort.
+"""One of the candidates: learn how flexible the P/F spline is, once from the whole cohort.
 
 One stay says little about the steps of its spline's random walk, but a cohort has ten steps for
 each stay. So we let the stays share the steps' scale and tail, with flat priors on the log of the
@@ -14,10 +14,7 @@ import numpy as np
 from scipy.special import betaln
 
 from melding.toolkit import Array
-
-from . import spline
-from .cohort import Stay
-from .priors import Priors
+from melding_paper.studies.icu import Priors, Stay, spline
 
 ROUNDS, WARMUP, PROPOSALS = 800, 200, 6  # Each round makes so many proposals for the two.
 LOWEST, HIGHEST = np.array([np.log(0.005), 0.01]), np.array([np.log(5.0), 1.0])
