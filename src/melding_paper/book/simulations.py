@@ -5,6 +5,7 @@ clear scenario, the product of experts, a true alpha of -0.3, and the bias of th
 """
 
 from functools import cache
+from itertools import product
 from types import ModuleType
 
 import pandas as pd
@@ -167,10 +168,18 @@ def _advice_facts() -> dict[str, str]:
         facts[f"{name}_stretch"] = f"{ratios.min():.1f} to {ratios.max():.1f}"
     for scenario, alarms in both.alarms.groupby("scenario").mean().items():
         facts[f"{SCENARIOS[scenario]}_alarms"] = share(alarms)
+    fitted = results(recommended)
+    fitted = pd.concat([fitted, fits.envelope(fitted, ["flexible", "stiff"])])
+    fitted["found"] = (fitted.lower * fitted.alpha > 0) & (fitted.upper * fitted.alpha > 0)
+    power = fitted.groupby(["fit", "scenario", "alpha"]).found.mean()
     return facts | {
+        "envelope_power": _range(power["flexible + stiff"].drop("dips")),
+        "flexible_power": _range(power["flexible"].drop("dips")),
+        "dips_power": share(power["flexible + stiff"]["dips"].mean()),
+        "control_power": _range(power["true"]),
         "envelope_alpha_coverage": _range(both.coverage),
         "envelope_band_coverage": _range(lasting[["day_5_coverage", "day_10_coverage"]].stack()),
-        "envelope_width": f"{both.day_10_width.mean():.2f}",
+        "envelope_width": f"{lasting.day_10_width.mean():.2f}",
         "choice_cohorts": str(summary(candidates).cohorts.min()),
     }
 
@@ -221,18 +230,17 @@ def candidates_table() -> pd.DataFrame:
 
 
 def recommended_table() -> pd.DataFrame:
-    """Per cent coverage of the envelope, of the flexible spline alone, and of the control."""
-    columns, rows = {"": "α", "day_5_": "Day 5", "day_10_": "Day 10"}, []
-    for (scenario, alpha), found in summary(recommended).groupby(["scenario", "alpha"]):
-        row, found = {"Scenario": sentence_case(scenario)}, found.set_index("fit")
-        row["True α"] = signed(alpha, 1)
-        for prefix, heading in columns.items():
-            shares = 100 * found[prefix + "coverage"]
-            row[heading] = "{envelope:g} / {flexible:g} / {true:g}".format(**shares.round(1))
-        row["Width, day 10"] = "{envelope:.2f} / {flexible:.2f}".format(**found.day_10_width)
-        row["Alarms"] = share(found.alarms.envelope)
-        rows.append((list(recommended.SCENARIOS).index(scenario), row))
-    return pd.DataFrame(row for _, row in sorted(rows, key=lambda pair: pair[0]))
+    """The envelope's per cent coverage, with the control's in brackets."""
+    cases, rows = summary(recommended).groupby(["scenario", "alpha"]), []
+    for scenario, alpha in product(recommended.SCENARIOS, doubt.BOTH):
+        found = cases.get_group((scenario, alpha)).set_index("fit")
+        row = {"Scenario": sentence_case(scenario), "True α": signed(alpha, 1)}
+        for prefix, heading in {"": "α", "day_5_": "Day 5", "day_10_": "Day 10"}.items():
+            shares = (100 * found[prefix + "coverage"]).round(1)
+            row[heading] = f"{shares.envelope:g} ({shares.true:g})"
+        row["Flexible alone"] = f"{100 * found.day_10_coverage.flexible:.3g}"
+        rows.append(row | {"Alarms": f"{100 * found.alarms.envelope:.3g}"})
+    return pd.DataFrame(rows)
 
 
 def fits_table(scenario: str, alpha: float) -> pd.DataFrame:

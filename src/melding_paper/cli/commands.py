@@ -210,7 +210,12 @@ def _icu(options: Namespace, settings: Settings, only: list[str] | None) -> "Run
     if any(name.startswith(("poe", "log")) and name != "log_half" for name in result.posteriors):
         print("The paper's pools depend on the unit of time. The posterior 'dictatorial' does not.")
     if "envelope" in result.tables:
-        print("Report `lower` to `upper`, the envelope of the two splines' 95% intervals.")
+        print(
+            "The envelope of the two splines' 95% intervals runs from `lower` to `upper`.",
+            "Alpha is the log hazard ratio for each litre a day of fluid.",
+            "Survival is the probability of no respiratory failure.",
+            sep="\n",
+        )
         columns = ["quantity", "lower", "upper", "flexible_mean", "stiff_mean"]
         _show(result.tables["envelope"][columns], index=False)
     return result, figures.for_run(analysis, result)

@@ -49,7 +49,8 @@ def test_other_random_numbers_pass(failures, monkeypatch):
 
 def test_a_changed_row_fails(failures):
     rows = recording.read("units")[0]
-    covering = rows.query("fit == 'poe' and unit == 'days' and day_10_lower < day_10_truth")
+    case = rows.query("scenario == 'clear' and fit == 'poe' and unit == 'days'")
+    covering = case.query("day_10_lower < day_10_truth < day_10_upper")
     rows.loc[covering.index[0], "day_10_lower"] = 1.0
     rows.to_csv(recording.RECORDED / "units-cohorts.csv", index=False)
     assert failures() == ["Its", "The"]

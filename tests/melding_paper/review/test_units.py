@@ -9,7 +9,7 @@ from exact import agrees, sample
 import melding
 from melding_paper.review.audit import units
 from melding_paper.studies import icu
-from melding_paper.studies.icu import crossing_prior, fluids, hazard, simulate, survival
+from melding_paper.studies.icu import crossing_prior, fluids, simulate, survival
 from melding_paper.studies.icu.melds import Melds
 
 
@@ -67,7 +67,7 @@ def test_the_priors_in_hours_are_the_same_beliefs(name):
         table = np.array([crossing_prior.row(stay, priors) for stay in stays])
         found[day] = {
             "alpha": own["alpha"] / day,
-            "survival": hazard.Hazards(melds.baseline, own, design, courses).survival(2 * day),
+            "survival": survival.Hazards(melds.baseline, own, design, courses).survival(2 * day),
             "density": np.diff([survival.log_density(*known, *one, *rest) for one in drawn]),
             "crossings": table[:, crossing_prior.LOG_DENSITIES :] + np.log(day),
         }

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import sys
 from dataclasses import fields, replace
 
 import numpy as np
@@ -80,6 +81,7 @@ def test_an_impossible_prior_is_named():
     ("priors", "changes"),
     [
         (icu.Priors(), {}),
+        (icu.VARIANTS["corrected"].priors, icu.Priors().record()),
         (icu.Priors(walk_sd=1.0), {"walk_sd": 1.0}),
         (icu.Priors(alpha_skew=-2.0, walk_sd=0.5), {"alpha_skew": -2.0, "walk_sd": 0.5}),
         (replace(icu.Priors(walk_sd=1.0), day=2), {"walk_sd": 1.0, "day": 2.0}),
@@ -129,5 +131,6 @@ def test_the_command_line_sets_one_prior(arguments, usual, name, no_data, tmp_pa
     ],
 )
 def test_a_bad_prior_on_the_command_line_is_named(arguments, words, no_data, tmp_path, capsys):
-    assert main(["run", *arguments.split(), f"--out={tmp_path}"]) == 2
+    with pytest.raises(SystemExit, match="2"):
+        sys.exit(main(["run", *arguments.split(), f"--out={tmp_path}"]))
     assert words in capsys.readouterr().err

@@ -26,7 +26,7 @@ from scipy import stats
 import melding
 from melding.toolkit import Array, Values
 from melding_paper.common.results import recorded_warnings
-from melding_paper.studies.icu import VARIANTS, Stay, fluids, hazard, prior_curves, spline, survival
+from melding_paper.studies.icu import VARIANTS, Stay, fluids, prior_curves, spline, survival
 from melding_paper.studies.icu.melds import EVENT_LINKS, Melds, draw_links
 from melding_paper.studies.icu.piecewise import Piecewise
 
@@ -125,13 +125,13 @@ class _Cohort:
         self.courses = {k: np.array([[true[k] for _, true in drawn]]) for k in fluids.LINKS}
         self.design = survival.design_matrix(pd.DataFrame(rng.normal(size=(STAYS, COVARIATES))))
         self.own = baseline.draw_prior(rng, 1, 1 + COVARIATES, priors)
-        hazards = hazard.Hazards(baseline, self.own, self.design, self.courses)
+        hazards = survival.Hazards(baseline, self.own, self.design, self.courses)
         times = hazards.time_at(rng.exponential(size=(1, STAYS)))
         ends = np.array([stay.censor_time for stay in self.stays])
         self.events = {"time": np.minimum(times, ends), "event": (times < ends).astype(np.int8)}
 
     def quantities(self, draws: Values) -> Values:
-        hazards = hazard.Hazards(self.baseline, draws, self.design, draws)
+        hazards = survival.Hazards(self.baseline, draws, self.design, draws)
         shape = "gamma" if "gamma" in draws else "step_sd"
         return {
             "alpha": draws["alpha"],

@@ -79,15 +79,15 @@ def summarise(results: pd.DataFrame) -> pd.DataFrame:
 
 def standings(summary: pd.DataFrame) -> pd.DataFrame:
     """Each candidate's shortfall and stretch, in the order of the rule. The first is its choice."""
-    sound = summary[summary.scenario.isin(SOUND)].set_index(["fit", "scenario"])
+    sound = summary.query("scenario in @SOUND")
+    sound = sound.set_index(["fit", "scenario"])
     coverage, width = (sound[[f"day_5_{key}", f"day_10_{key}"]] for key in ("coverage", "width"))
-    table = pd.DataFrame(
-        {
-            "shortfall": (coverage.loc["true"] - coverage).max(axis=1).groupby("fit").max(),
-            "stretch": (width / width.loc["sd 0.5"]).max(axis=1).groupby("fit").max(),
-        }
-    ).drop("true")
-    return table.iloc[np.lexsort([table.stretch, table.shortfall.round(6).clip(lower=0.05)])]
+    shortfalls = coverage.loc["true"] - coverage
+    stretches = width / width.loc["sd 0.5"]
+    table = pd.DataFrame({"shortfall": shortfalls.max(axis=1), "stretch": stretches.max(axis=1)})
+    table = table.groupby("fit").max().drop("true")
+    excess = np.maximum(table.shortfall.round(6), 0.05)
+    return table.iloc[np.lexsort([table.stretch, excess])]
 
 
 def alarm_limit(results: pd.DataFrame) -> float:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from melding_paper.studies.icu import VARIANTS, hazard, survival
+from melding_paper.studies.icu import VARIANTS, survival
 from melding_paper.studies.icu.melds import Melds
 
 DRAWS, DAY = 4000, 7.0
@@ -17,7 +17,7 @@ def table(melds: Melds, seed: int = 1) -> pd.DataFrame:
         priors = survival.SurvivalPriors.of(VARIANTS[name], melds.events, melds.courses)
         rng = np.random.default_rng(seed)
         draws = baseline.draw_prior(rng, DRAWS, melds.design.shape[1], priors)
-        risks = 1 - hazard.Hazards(baseline, draws, melds.design, courses).survival(DAY)
+        risks = 1 - survival.Hazards(baseline, draws, melds.design, courses).survival(DAY)
         low, middle, high = np.quantile(risks.mean(axis=1), [0.1, 0.5, 0.9])
         rows[name] = {
             "Probability that alpha is negative": np.mean(draws["alpha"] < 0),

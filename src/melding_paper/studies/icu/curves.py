@@ -15,7 +15,7 @@ from scipy import stats
 import melding
 from melding.toolkit import Array
 
-from . import fluids, hazard
+from . import fluids, survival
 from .cohort import Stay
 from .melds import Melds
 from .simulate import true_hazards, true_links
@@ -34,7 +34,7 @@ def mean_survival(melds: Melds, fit: melding.Fit, times: Array) -> Array:
         courses = {name: fit.draws(name)[every] for name in fluids.LINKS}
     else:
         courses = {name: means[None] for name, means in melds.mean_courses.items()}
-    return hazard.Hazards(melds.baseline, own, melds.design, courses).mean_survival(times)
+    return survival.Hazards(melds.baseline, own, melds.design, courses).mean_survival(times)
 
 
 def known_links(truth: Mapping[str, Any], stays: Sequence[Stay]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ the dictatorial meld is fitted with the *flexible* spline of the authors' code, 
 it covered the truth in our simulations. `review/audit/candidates.py` has what else was tried.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -18,19 +18,26 @@ from . import curves, spline
 from .cohort import Stay
 from .melds import Melds
 
-STIFF_SD, MOST_LINGERING = 0.1, 0.5
+STIFF_SD, MOST_LINGERING, FEWEST_EVENTS = 0.1, 0.5, 5
 DAYS = (2, 5, 10)
-QUANTITIES = ("alpha", "events", *(f"survival at day {day}" for day in DAYS))
+TESTED = (
+    "In five kinds of simulated cohort of 37 stays, the envelope of both splines covered alpha, "
+    "but was wide. Its survival band often missed where P/F fell only briefly."
+)
+UNTESTED = "The recommended analysis was not tested with these priors or this hazard."
 Member = tuple[Melds, melding.Fit]
 
 
-def alarm(stays: Sequence[Stay], seed: int) -> list[str]:
-    share = spline.lingering(stays, seed)
-    message = (
-        f"Warning: the P/F curves are within their noise of the threshold {share:.0%} of the time, "
-        "so the data hardly say which stays failed. Trust neither spline's survival curve alone."
-    )
-    return [message] if share > MOST_LINGERING else []
+def alarms(stays: Sequence[Stay], events: Array, seed: int) -> Iterator[str]:
+    """`events` has the flexible spline's draws of each stay's indicator."""
+    share, count = spline.lingering(stays, seed), events.sum(axis=1).mean()
+    if share > MOST_LINGERING:
+        yield (
+            f"The P/F curves are within their noise of the threshold {share:.0%} of the time, so "
+            "the data hardly say which stays failed. Trust neither spline's survival curve alone."
+        )
+    if count < FEWEST_EVENTS:
+        yield f"There are about {count:.0f} events, so alpha's interval is mostly its prior's."
 
 
 def bounds(members: Sequence[Array]) -> tuple[Array, Array]:
@@ -41,12 +48,15 @@ def bounds(members: Sequence[Array]) -> tuple[Array, Array]:
 
 def table(flexible: Member, stiff: Member) -> pd.DataFrame:
     """For alpha, the number of events and mean survival: the envelope, and each spline's part."""
+    day, end = flexible[0].variant.priors.day, max(s.censor_time for s in flexible[0].stays)
+    days = [number for number in DAYS if number * day <= end]  # No stay speaks for later ones.
+    quantities = ["alpha", "events", *(f"survival at day {number}" for number in days)]
     parts: dict[str, list[Array]] = {}
     for name, (melds, fit) in {"flexible": flexible, "stiff": stiff}.items():
-        survival = curves.mean_survival(melds, fit, melds.variant.priors.day * np.array(DAYS))
+        survival = curves.mean_survival(melds, fit, day * np.array(DAYS))[:, : len(days)]
         parts[name] = [fit.draws("alpha"), fit.draws("event").sum(axis=1), *survival.T]
     rows = []
-    for quantity, *members in zip(QUANTITIES, *parts.values(), strict=True):
+    for quantity, *members in zip(quantities, *parts.values(), strict=True):
         row = dict(zip(("quantity", "lower", "upper"), (quantity, *bounds(members)), strict=True))
         for name, draws in zip(parts, members, strict=True):
             row[f"{name}_mean"] = draws.mean()

@@ -227,8 +227,10 @@ def _envelope_panels(top: Axes, bottom: Axes, analysis: Analysis, fits: dict[str
     if analysis.truth():
         bottom.axvline(analysis.truth()["alpha"], **TRUTH)
     top.set(xlabel=stay_figures.DAYS, ylim=(0, 1.01), xlim=(0, None))
-    top.legend(loc="lower left", title="Thin lines: 95% bands", alignment="left")
-    bottom.set(xlabel=r"$\alpha$", yticks=[], ylim=(len(fits), -1))
+    top.legend(loc="best")
+    bottom.set(
+        xlabel=r"$\alpha$: log hazard ratio for each litre a day", yticks=[], ylim=(len(fits), -1)
+    )
     bottom.spines["left"].set_visible(False)
 
 
@@ -250,6 +252,7 @@ def recommended(analysis: Analysis, run: Run, paper: tuple[Analysis, Run] | None
         _envelope_panels(top, bottom, *shown)
         top.set_title(title)
     panels[0, 0].set_ylabel("Probability of no respiratory failure")
+    figure.supxlabel("Each fit has its mean and, in thin lines, its 95% interval.", size="medium")
     return figure
 
 

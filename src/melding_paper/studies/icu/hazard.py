@@ -16,19 +16,11 @@ event time, we solve H(t) = E for a standard exponential E. Crowther & Lambert (
 Medicine 32, 4118-4134) solve that numerically, for any hazard. Here it has an exact solution.
 
 All this holds for any baseline hazard, with its integral H0(t) in place of t^gamma. The compiled
-functions here are the Weibull's, for the sampler. `Hazards` takes any baseline.
+functions here are the Weibull's, for the sampler. `survival.Hazards` takes any baseline.
 """
-
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numba import njit
-
-from melding.toolkit import Array, Values
-
-if TYPE_CHECKING:
-    from .survival import Baseline
 
 
 @njit(cache=True, forceinline=True)
@@ -65,29 +57,3 @@ def cumulative(
     breakpoint: float,
 ) -> float:
     return -log_likelihood(time, 0, gamma, linear, alpha, before, after, breakpoint)
-
-
-class Hazards:
-    """Every stay's hazard, at each of some draws. Results have the axes (draw, stay)."""
-
-    def __init__(self, baseline: "Baseline", own: Values, design: Array, courses: Values) -> None:
-        """The fluid `courses` have a row for each draw, or one for all."""
-        self.baseline, self.own = baseline, own
-        linear, alpha = own["theta"] @ design.T, own["alpha"][:, None]
-        self.early = np.exp(linear + alpha * courses["slope_before"])
-        self.late = np.exp(linear + alpha * courses["slope_after"])
-        self.at_breakpoint = baseline.cumulative(own, courses["breakpoint"])
-
-    def survival(self, time: float) -> Array:
-        in_all = self.baseline.cumulative(self.own, np.array([[time]]))
-        first = np.minimum(in_all, self.at_breakpoint)
-        return np.exp(-self.early * first - self.late * (in_all - first))
-
-    def mean_survival(self, times: Iterable[float]) -> Array:
-        """Averaged over stays, for each draw and time."""
-        return np.column_stack([self.survival(time).mean(axis=1) for time in times])
-
-    def time_at(self, totals: Array) -> Array:
-        """When H reaches `totals`. For standard exponential totals, these are event times."""
-        first = np.minimum(totals, self.early * self.at_breakpoint)
-        return self.baseline.time_at(self.own, first / self.early + (totals - first) / self.late)

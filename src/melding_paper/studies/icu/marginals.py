@@ -24,7 +24,7 @@ import melding
 from melding.mixed import BetaWithAtom, NormalWithAtom, beta_with_atom, normal_with_atom
 from melding.toolkit import Array, Values
 
-from . import fluids, hazard, spline, survival
+from . import fluids, spline, survival
 from .cohort import Stay
 from .priors import Priors
 from .survival import Baseline
@@ -70,7 +70,7 @@ class StayPriors:
         fixed = self.variant.fixed_uniform
         totals = np.full(count, -np.log(fixed)) if fixed else rng.exponential(size=count)
         links = dict(zip(fluids.LINKS, courses.T[..., None], strict=True))
-        hazards = hazard.Hazards(self.baseline, own, self.covariates[None], links)
+        hazards = survival.Hazards(self.baseline, own, self.covariates[None], links)
         times, end = hazards.time_at(totals[:, None])[:, 0], self.stay.censor_time
         return np.column_stack([np.minimum(times, end), courses]), times < end
 

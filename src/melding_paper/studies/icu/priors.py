@@ -73,7 +73,13 @@ class Priors:
         return plain | {"at_usual_intake": bool(self.at_usual_intake)}
 
 
-AUTHORS_PRIORS = Priors()
-NEUTRAL_PRIORS = Priors(
-    alpha_skew=0.0, effect_scale=0.2, effect_skew=0.0, intercept_sd=1.0, at_usual_intake=True
+# Every field of these counts as set, so that one variant's priors can be given whole to another.
+AUTHORS_PRIORS = Priors(**Priors().record())
+NEUTRAL_PRIORS = replace(
+    AUTHORS_PRIORS,
+    alpha_skew=0.0,
+    effect_scale=0.2,
+    effect_skew=0.0,
+    intercept_sd=1.0,
+    at_usual_intake=True,
 )

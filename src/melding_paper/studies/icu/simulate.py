@@ -19,7 +19,7 @@ from scipy.special import expit, logit
 from melding import toolkit
 from melding.toolkit import Array, Values
 
-from . import hazard, prior_curves, survival
+from . import prior_curves, survival
 from .cohort import Stay
 from .fluids import LINKS
 from .priors import AUTHORS_PRIORS
@@ -69,12 +69,12 @@ class LogLogistic(survival.Weibull):
 
 def true_hazards(
     truth: Mapping[str, Any], covariates: pd.DataFrame, courses: Values
-) -> hazard.Hazards:
+) -> survival.Hazards:
     """At the simulator's parameters, as a single draw. The covariates are standardised."""
     own = {name: np.array([truth[name]]) for name in ("gamma", "alpha")}
     own["theta"] = np.array([[truth["theta"][name] for name in ("intercept", *covariates)]])
     baseline = LogLogistic(truth["bend"]) if "bend" in truth else survival.Weibull()
-    return hazard.Hazards(baseline, own, survival.design_matrix(covariates), courses)
+    return survival.Hazards(baseline, own, survival.design_matrix(covariates), courses)
 
 
 def true_links(stays: Iterable[Mapping[str, float]]) -> dict[str, Any]:

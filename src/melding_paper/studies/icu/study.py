@@ -65,6 +65,8 @@ class Analysis:
         """`hazard`, and the fields that were set in `priors`, replace the variant's own."""
         self.settings = settings = settings or Settings()
         variant = results.named_variant(variant, VARIANTS)
+        if not isinstance(priors, Priors | None):
+            raise MeldingError(f"priors: expected an `icu.Priors`; found {priors!r}")
         usual = variant.priors.record()
         priors = Priors(**usual | (priors or Priors()).given())
         self.variant = variant = replace(variant, priors=priors, hazard=hazard or variant.hazard)
@@ -86,7 +88,8 @@ class Analysis:
         self.notes += filter(None, [variant.caution])
         self.notes += results.changed_priors(variant.name, usual, priors.record())
         if variant.only == SPLINES:
-            self.notes += envelope.alarm(self.stays, settings.seed)
+            is_tested = variant == VARIANTS["recommended"]
+            self.notes.append(envelope.TESTED if is_tested else envelope.UNTESTED)
         if variant.has_slips and self.engines["survival"] == "stan":
             self.notes.append("This variant's slips exist only in Python, which runs its merges.")
         if self.cohort.variant and not _extracts_alike(self.cohort.variant, variant):
@@ -231,6 +234,8 @@ class Analysis:
         result.posteriors = {name: done[name] for name in names}
         if set(SPLINES) <= set(names):
             result.tables["envelope"] = envelope.table(*self.members(result))
+            for alarm in envelope.alarms(self.stays, self.pf.links["event"], self.settings.seed):
+                done[SPLINES[0]].warnings.append(alarm)
         if isinstance(self.melds.baseline, Piecewise):
             options["cuts"] = list(self.melds.baseline.cuts)
         return result

@@ -18,7 +18,7 @@ changes when a stored draw is proposed for that stay alone (Appendix K).
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -324,3 +324,29 @@ class Weibull(Baseline):
             "initial": {"gamma": 1.0},
             "data": slips,
         }
+
+
+class Hazards:
+    """Every stay's hazard, at each of some draws. Results have the axes (draw, stay)."""
+
+    def __init__(self, baseline: Baseline, own: Values, design: Array, courses: Values) -> None:
+        """The fluid `courses` have a row for each draw, or one for all."""
+        self.baseline, self.own = baseline, own
+        linear, alpha = own["theta"] @ design.T, own["alpha"][:, None]
+        self.early = np.exp(linear + alpha * courses["slope_before"])
+        self.late = np.exp(linear + alpha * courses["slope_after"])
+        self.at_breakpoint = baseline.cumulative(own, courses["breakpoint"])
+
+    def survival(self, time: float) -> Array:
+        in_all = self.baseline.cumulative(self.own, np.array([[time]]))
+        first = np.minimum(in_all, self.at_breakpoint)
+        return np.exp(-self.early * first - self.late * (in_all - first))
+
+    def mean_survival(self, times: Iterable[float]) -> Array:
+        """Averaged over stays, for each draw and time."""
+        return np.column_stack([self.survival(time).mean(axis=1) for time in times])
+
+    def time_at(self, totals: Array) -> Array:
+        """When H reaches `totals`. For standard exponential totals, these are event times."""
+        first = np.minimum(totals, self.early * self.at_breakpoint)
+        return self.baseline.time_at(self.own, first / self.early + (totals - first) / self.late)

@@ -3,14 +3,14 @@
 Each default is the corrected setting. The audit chapter says what each switch does.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from melding import MeldingError
 from melding_paper.common.choices import HAZARDS
 
 from .priors import AUTHORS_PRIORS, NEUTRAL_PRIORS, Priors
 
-ADVICE = "For a new cohort, run `melding run icu --variant recommended`."
+ADVICE = "For a new cohort, run `melding run icu --cohort DIR --variant recommended`."
 SPLINES = ("dictatorial", "dictatorial_stiff")  # The two posteriors of `envelope.py`.
 
 
@@ -62,11 +62,6 @@ class Variant:
                 f"The '{self.name}' variant keeps the paper's priors, which lean towards a "
                 f"negative effect of fluids. {ADVICE}"
             )
-        if self.only == SPLINES:
-            return (
-                "In simulations this analysis covered alpha in every kind of cohort. Its survival "
-                "band often missed where P/F falls only briefly, which no alarm detects."
-            )
         return None
 
 
@@ -86,7 +81,7 @@ VARIANTS = {
     ),
     "text": Variant(
         "text",
-        priors=Priors(walk_sd=0.1),
+        priors=replace(AUTHORS_PRIORS, walk_sd=0.1),
         subtract_output=True,
         censor_at_discharge=True,
         potassium=False,

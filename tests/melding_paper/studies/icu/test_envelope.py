@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -11,6 +12,7 @@ from melding_paper.common.settings import Settings
 from melding_paper.review.audit import doubt
 from melding_paper.studies import icu
 from melding_paper.studies.icu import envelope, simulate
+from melding_paper.studies.icu.extract import simulated_cohort
 
 
 @pytest.mark.slow
@@ -30,7 +32,20 @@ def test_the_command_reports_the_envelope_of_two_ordinary_runs(tmp_path):
     assert (table.lower == table[["flexible_lower", "stiff_lower"]].min(axis=1)).all()
 
 
-def test_the_alarm_sounds_only_for_lingering_curves():
-    clear, lingering = (simulate.simulate(scenario=s) for s in (simulate.BASE, doubt.LINGERING))
-    assert not envelope.alarm(clear.stays(), 1)
-    assert "Trust neither" in envelope.alarm(lingering.stays(), 1)[0]
+@pytest.mark.parametrize(
+    ("scenario", "events", "words"),
+    [(simulate.BASE, 20, []), (doubt.LINGERING, 20, ["The P/F"]), (simulate.BASE, 2, ["There a"])],
+)
+def test_the_alarms(scenario, events, words):
+    stays = simulate.simulate(scenario=scenario).stays()
+    said = envelope.alarms(stays, (np.arange(37) < events)[None], 1)
+    assert [text[:7] for text in said] == words
+
+
+@pytest.mark.slow
+def test_a_changed_analysis_of_a_small_cohort_promises_nothing():
+    cohort = simulated_cohort(icu.VARIANTS["neutral"], stays=3)
+    settings, priors = Settings(quick=True, workers=1), icu.Priors(alpha_scale=0.1)
+    run = icu.run(settings, "recommended", cohort=cohort, priors=priors)
+    assert envelope.UNTESTED in run.notes and envelope.TESTED not in run.notes
+    assert "mostly its prior's" in " ".join(run.record()["warnings"])

@@ -9,7 +9,7 @@ from scipy import integrate, optimize, special, stats
 
 from melding import MeldingError
 from melding_paper.studies import icu
-from melding_paper.studies.icu import fluids, hazard, piecewise, simulate
+from melding_paper.studies.icu import fluids, piecewise, simulate, survival
 from melding_paper.studies.icu.melds import Melds
 
 VARIANT = replace(icu.VARIANTS["neutral"], hazard="piecewise")
@@ -27,7 +27,7 @@ def test_the_closed_form_against_quadrature_and_its_inverse(time):
     own = {"theta": [[-0.5]], "alpha": [-0.3], "steps": [[2.0, -3.0]], "step_sd": [0.3]}
     own = {name: np.array(values) for name, values in own.items()}
     courses = dict(zip(fluids.LINKS, np.array([4.0, 1.5, 2.0])[:, None, None], strict=True))
-    hazards = hazard.Hazards(BASELINE, own, np.ones((1, 1)), courses)
+    hazards = survival.Hazards(BASELINE, own, np.ones((1, 1)), courses)
     assert hazards.survival(time).item() == pytest.approx(np.exp(-total))
     assert hazards.time_at(np.array([[total]])).item() == pytest.approx(time)
     for event in (0, 1):

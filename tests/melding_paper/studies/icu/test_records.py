@@ -85,7 +85,7 @@ def test_unfittable_stays_and_missing_covariates_are_listed():
     notes = " ".join(analysis.notes)
     assert len(analysis.stays) == 3 and "Stay 200002 is dropped" in notes
     assert "glucose is left out" in notes and "sodium" in analysis.covariates
-    assert "--variant neutral" in notes
+    assert "melding run icu --cohort DIR --variant recommended" in notes
 
 
 def test_an_empty_selection_leaves_no_earlier_cohort(tmp_path):

@@ -50,7 +50,7 @@ def test_survival_function_against_quadrature_and_its_inverse(time):
     gamma, linear, alpha, *course = (np.array([value]) for value in ARGUMENTS)
     own = {"gamma": gamma, "theta": linear[None], "alpha": alpha}
     courses = dict(zip(fluids.LINKS, np.array(course)[:, None], strict=True))
-    hazards = hazard.Hazards(survival.Weibull(), own, np.ones((1, 1)), courses)
+    hazards = survival.Hazards(survival.Weibull(), own, np.ones((1, 1)), courses)
     assert hazards.survival(time).item() == pytest.approx(np.exp(-total))
     assert hazards.time_at(np.array([[total]])).item() == pytest.approx(time)
 
