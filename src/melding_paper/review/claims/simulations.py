@@ -17,12 +17,12 @@ from melding_paper.review.audit import calibration, fits, prediction, recording
 from .claim import Claim
 
 REFITS = 3  # Cohorts of each study. `--seed` picks them.
-MOST_GAP = 2.0  # Two runs that share only their data have a median gap of 0.7 or less.
+MOST_GAP = 2.0  # Refits with other random numbers gave gaps of 0.1 to 1.
 NAMING = ["scenario", "stays", "alpha", "cohort", "unit", "variant", "setting", "hazard", "fit"]
 NAMING += ["sampler", "quantity"]  # These columns say which row is which.
-# For each study: the rows of its summary, a column, and what we say that it holds.
 _CLEAR = "scenario == 'clear' and fit == 'poe'"
 _LIKE = "scenario == 'like the paper' and alpha == -0.3"
+# For each study: the rows of its summary, a column, and what we say that it holds.
 HEADLINES: dict[str, list[tuple[str, str, str]]] = {
     "audit": [("setting == 'published' and fit == 'poe' and alpha == 0", "bias", "-0.65")],
     "units": [

@@ -2,8 +2,8 @@
 
 The survival curve depends on how flexible the P/F spline is, and the data do not settle that. So
 the dictatorial meld is fitted with the *flexible* spline of the authors' code, and again with the
-*stiff* one of their text. The *envelope* of the two 95% intervals is not a posterior interval, but
-it covered the truth in our simulations. `review/audit/candidates.py` has what else was tried.
+*stiff* one of their text. The *envelope* of the two 95% intervals is not a posterior interval.
+`review/audit/recommended.py` measures how often it covers, and `candidates.py` what else was tried.
 """
 
 from collections.abc import Iterator, Sequence
@@ -48,7 +48,8 @@ def bounds(members: Sequence[Array]) -> tuple[Array, Array]:
 
 def table(flexible: Member, stiff: Member) -> pd.DataFrame:
     """For alpha, the number of events and mean survival: the envelope, and each spline's part."""
-    day, end = flexible[0].variant.priors.day, max(s.censor_time for s in flexible[0].stays)
+    day = flexible[0].variant.priors.day
+    end = max(stay.censor_time for stay in flexible[0].stays)
     days = [number for number in DAYS if number * day <= end]  # No stay speaks for later ones.
     quantities = ["alpha", "events", *(f"survival at day {number}" for number in days)]
     parts: dict[str, list[Array]] = {}
@@ -57,7 +58,8 @@ def table(flexible: Member, stiff: Member) -> pd.DataFrame:
         parts[name] = [fit.draws("alpha"), fit.draws("event").sum(axis=1), *survival.T]
     rows = []
     for quantity, *members in zip(quantities, *parts.values(), strict=True):
-        row = dict(zip(("quantity", "lower", "upper"), (quantity, *bounds(members)), strict=True))
+        lower, upper = bounds(members)
+        row = {"quantity": quantity, "lower": lower, "upper": upper}
         for name, draws in zip(parts, members, strict=True):
             row[f"{name}_mean"] = draws.mean()
             row[f"{name}_lower"], row[f"{name}_upper"] = bounds([draws])

@@ -149,15 +149,14 @@ def _times(analysis: Analysis) -> Array:
 
 def _true_curve(axes: Axes, analysis: Analysis) -> None:
     if analysis.truth():
-        known, times = (
-            (analysis.cohort.truth, analysis.stays, analysis.covariates),
-            _times(analysis),
-        )
+        known = analysis.cohort.truth, analysis.stays, analysis.covariates
+        times = _times(analysis)
         axes.plot(times, curves.true_survival(*known, times), **TRUTH)
 
 
 def _survival_panel(axes: Axes, analysis: Analysis, run: Run, name: str) -> None:
-    times, (title, colour) = _times(analysis), LABELS[name]
+    times = _times(analysis)
+    title, colour = LABELS[name]
     if name == "fixed_both":
         events, opacity = [analysis.melds.median_events], 1.0
     else:

@@ -66,7 +66,7 @@ class Priors:
     def of_pf(self) -> "Priors":
         """Those of the P/F submodel alone, so that variants which agree on them share its draws."""
         names = "curve_sd", "walk_sd", "walk_tail", "pf_noise_sd"
-        return replace(AUTHORS_PRIORS, **{name: self.record()[name] for name in names})
+        return replace(AUTHORS_PRIORS, **{name: float(getattr(self, name)) for name in names})
 
     def record(self) -> dict[str, Any]:
         plain = {name: float(value) for name, value in vars(self).items()}

@@ -49,7 +49,11 @@ def runs(settings: Settings, priors: Priors | None = None) -> dict[str, Run | Me
 
 
 def alphas(found: dict[str, Run | MeldingError]) -> pd.DataFrame:
-    runs = {name: run for name, run in found.items() if isinstance(run, Run)}
-    table = pd.concat({name: run.summary() for name, run in runs.items()}, names=["variant"])
+    summaries = {  # Each variant selects its own stays, so their number is shown.
+        (name, run.options["stays"]): run.summary()
+        for name, run in found.items()
+        if isinstance(run, Run)
+    }
+    table = pd.concat(summaries, names=["variant", "stays"])
     table = table.query("parameter == 'alpha' and posterior in @SHOWN").droplevel("parameter")
     return table[["mean", "sd", "q0.025", "q0.975"]]
