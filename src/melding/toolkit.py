@@ -10,6 +10,7 @@ from .files.r_files import read_r
 from .files.tables import Table, normalise, read_table, read_text
 from .runtime.clock import timed
 from .runtime.fingerprint import fingerprint, source_hash
+from .runtime.progress import progress_bar
 from .runtime.storage import (
     cache_home,
     load,
@@ -34,6 +35,7 @@ __all__ = [
     "load",
     "mixing",
     "normalise",
+    "progress_bar",
     "read_r",
     "read_table",
     "read_text",

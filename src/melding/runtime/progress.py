@@ -5,10 +5,12 @@ of sweeps to a small file, and a thread beside the bar reads those files. A task
 finds no such folder, and shows only when it ends.
 """
 
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -38,6 +40,27 @@ def _repeating(work: Callable[[], None]) -> Iterator[None]:
     finally:
         finished.set()
         thread.join()
+
+
+class _OneLine(tqdm):
+    """In place of a bar, whose every redraw a log would keep."""
+
+    is_written = False
+
+    def display(self, msg: str | None = None, pos: int | None = None) -> bool:
+        is_closing = msg is not None
+        if not (self.is_written or is_closing):
+            self.is_written = True
+            size = f": {self.total:,} {self.unit}" if self.total else ""
+            print(f"{self.desc}{size}", file=self.fp, flush=True)
+        return False
+
+
+def progress_bar(label: str, total: int, unit: str, **options: Any) -> tqdm:
+    """Shown after a second: as a bar in a terminal or a notebook, and elsewhere as one line."""
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    kind = tqdm if in_notebook or (sys.stderr and sys.stderr.isatty()) else _OneLine
+    return kind(desc=label, total=total, unit=unit, delay=1, leave=False, **options)
 
 
 class Meter:
@@ -77,9 +100,9 @@ class Bar(ExitStack):
         super().__init__()
         self.sweeps, self.done = sweeps, [0] * len(sweeps)
         layout = _LAYOUT if sweeps else "{desc}: [{elapsed}{postfix}]"
-        options = {"bar_format": layout, "delay": 1, "leave": False, "miniters": 0}
         quiet = {} if shown else {"disable": True}
-        self.bar = self.enter_context(tqdm(desc=label, total=sum(sweeps), **options | quiet))
+        bar = progress_bar(label, sum(sweeps), "sweeps", bar_format=layout, miniters=0, **quiet)
+        self.bar = self.enter_context(bar)
         self.folder, self.sampling_seconds = None, 0.0
         if not self.bar.disable:
             self.folder = self.enter_context(scratch_folder())

@@ -27,15 +27,26 @@ melding.sample(model, seed=1, chains=2, draws=600, warmup=100, thin=1, workers=W
 """
 
 
+def progress_of(script):
+    environment = {k: v for k, v in os.environ.items() if k != "TQDM_DISABLE"}
+    command = [sys.executable, "-c", script]
+    return subprocess.run(command, env=environment, capture_output=True, check=True).stderr.decode()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("workers", [1, 2])
 def test_the_bar_shows_compilation_and_sweeps_within_a_chain(workers):
-    environment = {k: v for k, v in os.environ.items() if k != "TQDM_DISABLE"}
-    command = [sys.executable, "-c", SLOW_RUN.replace("WORKERS", str(workers))]
-    shown = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
-    counts = {int(count) for count in re.findall(r"(\d+)/1400 sweeps", shown.stderr)}
+    terminal = "import sys; sys.stderr.isatty = lambda: True\n"
+    shown = progress_of(terminal + SLOW_RUN.replace("WORKERS", str(workers)))
+    counts = {int(count) for count in re.findall(r"(\d+)/1400 sweeps", shown)}
     assert len(counts - {0, 700, 1400}) > 2
-    assert "compiling" in shown.stderr and re.search(r"\d\d:\d\d left", shown.stderr)
+    assert "compiling" in shown and re.search(r"\d\d:\d\d left", shown)
+
+
+@pytest.mark.slow
+def test_a_log_gets_one_line_for_a_stage():
+    shown = progress_of(SLOW_RUN.replace("WORKERS", "1"))
+    assert "\r" not in shown and shown.count("sweeps") == 1 and ": 1,400 sweeps\n" in shown
 
 
 @pytest.mark.parametrize(("seconds", "pays"), [(0.2, False), (1, False), (3, True)])

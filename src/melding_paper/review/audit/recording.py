@@ -16,7 +16,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from melding import MeldingError, MeldingWarning, toolkit
 from melding.toolkit import Array, mixing
@@ -75,10 +74,11 @@ def run(study: ModuleType, cases: list[Case], settings: Settings) -> tuple[pd.Da
     found = [toolkit.load(path) for path in paths]
     waiting = [i for i, result in enumerate(found) if result is None]
     tasks = [partial(_fit, study.one_cohort, cases[i]) for i in waiting]
-    finished = toolkit.run_tasks(tasks, settings.workers)
-    for position, result in tqdm(finished, "Simulated cohorts", len(tasks), leave=False, delay=1):
-        found[waiting[position]] = result
-        toolkit.save(paths[waiting[position]], result)
+    with toolkit.progress_bar(f"Simulating '{study.NAME}'", len(tasks), "cohorts") as bar:
+        for position, result in toolkit.run_tasks(tasks, settings.workers):
+            found[waiting[position]] = result
+            toolkit.save(paths[waiting[position]], result)
+            bar.update()
     tables, seconds = zip(*found, strict=True)
     # Rounded as they will be stored, so that a summary is the same from either.
     return pd.concat(tables, ignore_index=True).round(4), sum(seconds)
