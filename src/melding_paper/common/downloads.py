@@ -26,7 +26,7 @@ class Found(NamedTuple):
 def find(name: str, settings: Settings) -> Found:
     folder = settings.data_folder(name)
     if folder:
-        return Found(folder, "read from your data folder")
+        return Found(folder, "read from a local copy")
     folder = download_folder(name)
     missing = {k: v for k, v in checksums(name).items() if not _is_intact(folder / k, v)}
     reason = "this run made no download" if settings.offline else _download(name, missing, folder)

@@ -1,8 +1,8 @@
 """One look for every figure, in the colour-blind-safe palette of Okabe and Ito."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import wraps
-from typing import ParamSpec
+from typing import Any, ParamSpec
 
 import matplotlib
 import numpy as np
@@ -34,6 +34,7 @@ _STYLE = {
     "lines.solid_capstyle": "butt",
     "text.parse_math": True,
 }
+_STAMP: dict[str, Any] = {"color": RED, "weight": "bold", "size": 9}
 Arguments = ParamSpec("Arguments")
 
 
@@ -57,8 +58,15 @@ def canvas(height: float, alt: str, simulated: bool = False) -> Figure:
 
 def mark_simulated(figure: Figure) -> Figure:
     figure.set_label(f"Simulated data. {figure.get_label()}")
-    figure.suptitle("SIMULATED DATA", x=0.005, ha="left", color=RED, weight="bold", size=9)
+    figure.suptitle("SIMULATED DATA", x=0.005, ha="left", **_STAMP)
     return figure
+
+
+def mark_panels_simulated(figure: Figure, panels: Iterable[Axes]) -> None:
+    """For a figure whose other panels show real data."""
+    figure.set_label(f"Simulated data, beside real results. {figure.get_label()}")
+    for axes in panels:
+        axes.text(1, 1, "SIMULATED DATA", transform=axes.transAxes, ha="right", va="top", **_STAMP)
 
 
 def plain(text: object) -> str:

@@ -100,7 +100,7 @@ def panels(priors: Mapping[str, melding.PooledPrior], alt: str, rows: int = 1) -
     figure = style.canvas(1.3 + 1.5 * rows, alt)
     grid = figure.subplots(rows, len(priors) // rows, sharex=True, sharey=True, squeeze=False)
     middle = stats.multivariate_normal(cov=MIDDLE_COVARIANCE).pdf(np.dstack([PHI_12, PHI_23]))
-    shares, edge, height = np.array([0.05, 0.25, 0.5, 0.75, 0.95]), 5.5, 4
+    shares, edge, height = np.array([0.05, 0.25, 0.5, 0.75, 0.95]), 7.0, 4
     for axes, (title, prior) in zip(grid.flat, priors.items(), strict=True):
         masses = _masses(prior)
         for surface, colour, width in ((middle, style.BLUE, 0.6), (masses, style.RED, 1.0)):

@@ -37,6 +37,7 @@ OTHER_LABELS = {
     "dictatorial_stiff": ("Dictatorial, stiff spline", style.SKY),
     "log_half": ("Log pool, weights ½", style.ORANGE),
 }
+PAPERS_COHORT = "The paper's real cohort"
 CURVES = ("poe", "fixed_both", "dictatorial")  # The fits whose survival curves can be drawn.
 TRUTH: dict[str, Any] = {
     "color": style.GREEN,
@@ -76,7 +77,7 @@ def densities(analysis: Analysis, run: Run) -> Figure:
     paper = published.table("icu-psi2")
     paper = paper.set_index([paper.covariate.fillna(paper.parameter), "posterior"]).sort_index()
     covariates = {f"theta_{k}": name for k, name in enumerate(["intercept", *analysis.covariates])}
-    figure, shown = style.canvas(5.4, alt, run.simulated), _shown(analysis)
+    figure, shown = style.canvas(5.4, alt), _shown(analysis)
     panels = [figure.add_subplot(2, 2, i + 1) for i in range(len(shown))]
     for axes, (parameter, label) in zip(panels, shown.items(), strict=True):
         draws = {
@@ -91,22 +92,26 @@ def densities(analysis: Analysis, run: Run) -> Figure:
             )
         truth = analysis.truth()
         if parameter in truth:
-            axes.axvline(truth[parameter], **TRUTH)
-        top, ticks = axes.get_ylim()[1], axes.get_yticks()
+            axes.axvline(truth[parameter], ymin=0.28, ymax=0.93, **TRUTH)
+        top, ticks = 1.08 * axes.get_ylim()[1], axes.get_yticks()
         axes.set(xlabel=label, ylabel="Density", yticks=ticks[ticks >= 0], ylim=(0, top))
         known = covariates.get(parameter, parameter)
         if known in paper.index:
             for row, name in enumerate(("prior", "poe", "log", "fixed_both"), start=1):
                 mean, sd = paper.loc[known].loc[name, ["mean", "sd"]]
-                y = -0.06 * row * top
+                y = -0.06 * (row + 1.5) * top
                 axes.errorbar(mean, y, xerr=sd, fmt="o", markersize=3, color=LABELS[name][1])
-            axes.axhspan(-0.3 * top, 0, color=style.GREY, alpha=0.12, linewidth=0)
-            axes.set_ylim(-0.3 * top, top)
+            axes.axhspan(-0.38 * top, 0, color=style.GREY, alpha=0.12, linewidth=0)
+            axes.set_ylim(-0.38 * top, top)
+            place = axes.get_yaxis_transform()
+            axes.text(0.01, -0.02 * top, PAPERS_COHORT, transform=place, va="top", size=8)
+    if run.simulated:
+        style.mark_panels_simulated(figure, panels)
     figure.legend(
         *panels[-1].get_legend_handles_labels(),
         loc="outside lower center",
         ncols=6,
-        title="Curves: this cohort. Shaded strips: the paper's cohort, as mean ± sd",
+        title="Curves: this cohort. Shaded strips: the paper's, as mean ± sd",
     )
     return figure
 
@@ -118,7 +123,7 @@ def alpha_intervals(analysis: Analysis, run: Run) -> Figure:
         "Intervals of alpha under each way of joining the submodels, beside the paper's for its "
         "real cohort."
     )
-    figure = style.canvas(4.2, alt, run.simulated)
+    figure = style.canvas(4.2, alt)
     ours, theirs = figure.subplots(1, 2, sharex=True, sharey=True)
     paper, summary = (
         published.table("icu-alpha").set_index(["posterior", "quantile"]).value,
@@ -134,10 +139,13 @@ def alpha_intervals(analysis: Analysis, run: Run) -> Figure:
     if truth:
         ours.axvline(truth["alpha"], **TRUTH)
     ours.set_title(_title(run))
-    theirs.set_title("The paper's cohort")
+    theirs.set_title(PAPERS_COHORT)
     for axes in (ours, theirs):
         style.label_rows(axes, [label for label, _ in rows.values()])
         axes.set_xlabel(r"$\alpha$")
+    if run.simulated:
+        ours.set_ylim(top=-1.1)
+        style.mark_panels_simulated(figure, [ours])
     key = "Median, with central 50%, 80%, 95% and 99% intervals"
     figure.supxlabel(key + ". The dotted line is the true value." * bool(truth), size="medium")
     return figure
@@ -181,10 +189,12 @@ def survival_curves(analysis: Analysis, run: Run) -> Figure:
         "event times. The last panel has the paper's curves for its real cohort."
     )
     names = [name for name in CURVES if name in run.posteriors]
-    figure = style.canvas(1.0 + 2.4 * (len(names) // 2 + 1), alt, run.simulated)
+    figure = style.canvas(1.0 + 2.4 * (len(names) // 2 + 1), alt)
     panels = figure.subplots(len(names) // 2 + 1, 2, sharex=True, sharey=True).ravel()
     for axes, name in zip(panels, names, strict=False):
         _survival_panel(axes, analysis, run, name)
+    if run.simulated:
+        style.mark_panels_simulated(figure, panels[: len(names)])
     theirs = panels[len(names)]
     for name, drawn in published.table("icu-survival").groupby("posterior", sort=False):
         label, colour = LABELS[name]
@@ -192,7 +202,7 @@ def survival_curves(analysis: Analysis, run: Run) -> Figure:
         theirs.fill_between(*band, color=colour, alpha=0.16, linewidth=0)
         theirs.plot(drawn.time_days, drawn["mean"], "o-", color=colour, markersize=3, label=label)
     theirs.legend()
-    theirs.set(title="The paper's cohort, with its bands as drawn", ylim=(0, 1.01), xlim=(0, None))
+    theirs.set(title=f"{PAPERS_COHORT}, bands as drawn", ylim=(0, 1.01), xlim=(0, None))
     for axes in panels[len(names) + 1 :]:
         axes.remove()
     for axes in panels[-2:]:

@@ -237,6 +237,9 @@ def joint_prior(analysis: Analysis) -> Figure:
     limits = np.quantile(rows, [0, 0.995], axis=0)
     panels = figure.subplots(4, 4, sharex="col")
     for (i, j), axes in np.ndenumerate(panels):
+        if i == 0 < j:  # Every censored draw has the same time.
+            axes.remove()
+            continue
         for label, (draws, happened, colour) in sources.items():
             if i == j:
                 values = draws[happened, 0] if i == 0 else draws[:, i]
@@ -255,8 +258,9 @@ def joint_prior(analysis: Analysis) -> Figure:
                 axes.set_ylim(0, 1.06 * limits[1, i])
         axes.set_xlim(0, 1.06 * limits[1, j])
         axes.set(xlabel=names[j] if i == 3 else "", ylabel=names[i] if j == 0 else "")
-    title = f"Stay {style.plain(prior.stay.id)}: events below the diagonal, censored draws above it"
-    figure.legend(
-        *panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, title=title
+    title = (
+        f"Stay {style.plain(prior.stay.id)}\nEvents are below the diagonal,\n"
+        "and censored draws above it."
     )
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc=(0.47, 0.81), title=title)
     return figure
