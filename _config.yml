@@ -12,29 +12,43 @@ execute:
 parse:
   myst_enable_extensions: [dollarmath, substitution, colon_fence]
 
+html:
+  favicon: paper/style/favicon.svg
+
 launch_buttons:
   notebook_interface: jupyterlab
   colab_url: ""
 
 sphinx:
-  extra_extensions:
-    - sphinx-mathjax-offline
-    - sphinx.ext.autodoc
-    - sphinx.ext.napoleon
-    - melding_paper.book.build  # Supplies the numbers that pages write as {{ name }}.
   config:
+    # In place of Jupyter Book's own list, whose sphinx_thebe raises an error on every page.
+    extensions:
+      - sphinx_copybutton
+      - myst_nb
+      - jupyter_book
+      - sphinx_comments
+      - sphinx_external_toc
+      - sphinx_design
+      - sphinx_book_theme
+      - sphinxcontrib.bibtex
+      - sphinx-mathjax-offline
+      - sphinx.ext.autodoc
+      - sphinx.ext.napoleon
+      - melding_paper.book.extension
     autodoc_member_order: bysource
     autodoc_typehints: none
     bibtex_reference_style: author_year
     default_role: code
     html_static_path: [paper/style]
     html_css_files: [book.css]
-    html_js_files: [book.js]
-    math_number_all: true
+    html_js_files: [fit.js, reading.js]
+    html_context: {default_mode: auto}
     numfig_format: {figure: Figure %s, table: Table %s}
     html_theme_options:
       navbar_persistent: []  # The sidebar already has a search box.
     myst_heading_anchors: 3
+    nb_code_prompt_show: Show the code
+    nb_code_prompt_hide: Hide the code
     nb_execution_raise_on_error: true
     nb_execution_show_tb: true
     nb_render_markdown_format: myst

@@ -4,30 +4,31 @@ parts:
   - caption: The report
     chapters:
       - file: paper/report
-      - file: paper/method
-      - file: analyses/00-one-page
-  - caption: The analyses
+  - caption: The paper, section by section
     numbered: 1
     chapters:
-      - file: analyses/01-tutorial
-      - file: analyses/02-pooling
+      - file: analyses/01-pooling
+      - file: analyses/02-samplers
       - file: analyses/03-owls
       - file: analyses/04-icu-cohort
       - file: analyses/05-icu-submodels
       - file: analyses/06-icu-survival
-      - file: analyses/07-engines
-      - file: analyses/08-long-chains
-      - file: analyses/09-audit
-      - file: analyses/10-claims
-      - file: analyses/11-hoopoe
-  - caption: Simulation studies
+  - caption: Our review of it
     numbered: 1
     chapters:
-      - file: analyses/12-simulator
-      - file: analyses/13-slips
-      - file: analyses/14-pool
-      - file: analyses/15-hazard
-      - file: analyses/16-recommended
+      - file: analyses/review/ledger
+      - file: analyses/review/audit
+      - file: analyses/review/simulator
+      - file: analyses/review/slips
+      - file: analyses/review/pool
+      - file: analyses/review/recommended
+  - caption: Beyond the paper
+    numbered: 1
+    chapters:
+      - file: analyses/beyond/hoopoes
+      - file: analyses/beyond/long-chains
+      - file: analyses/beyond/other-software
+      - file: analyses/beyond/flexible-hazard
   - caption: For reviewers
     chapters:
       - file: paper/reproducibility
@@ -37,12 +38,14 @@ parts:
       - file: paper/colophon
   - caption: Manual
     chapters:
-      - file: docs/commands
-      - file: docs/files
+      - file: docs/tutorial
       - file: docs/library
+      - file: docs/diagnostics
       - file: docs/engines
       - file: docs/splitting
       - file: docs/clusters
+      - file: docs/commands
+      - file: docs/files
       - file: docs/performance
       - file: docs/architecture
       - file: docs/api

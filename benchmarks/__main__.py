@@ -9,7 +9,7 @@ os.environ |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "TQDM_DISABL
 
 def main(names: list[str]) -> int:
     from melding.engines import EngineError
-    from melding_paper.book.facts import hardware
+    from melding_paper.book.colophon import hardware
 
     from . import alarms, pairs, rescue, scaling, waits
 

@@ -19,6 +19,11 @@
     if (!image.naturalWidth) faults.push(`no image: ${image.alt}`);
   }
 
+  for (const heading of article.querySelectorAll("h2, h3")) {
+    const entry = `.bd-toc-nav a[href="#${heading.parentElement.id}"]`;
+    if (!document.querySelector(entry)) faults.push(`not in the contents: ${quote(heading)}`);
+  }
+
   for (const math of article.querySelectorAll(".math")) {
     const formula = math.querySelector("mjx-math");
     if (!formula || math.querySelector("mjx-merror, [mathcolor=red]")) faults.push(`formula: ${quote(math)}`);

@@ -2,9 +2,12 @@
 
 import re
 import runpy
+import tomllib
 
+import nbformat
 import numpy as np
 import pytest
+import yaml
 from engines import need
 from scipy import linalg, stats
 
@@ -50,12 +53,22 @@ def test_the_split_model_gives_the_joint_models_answer(tmp_path):
     assert np.all(np.abs(summary["mean"] - exact) < 4 * summary.mcse_mean)
 
 
-def test_the_library_page_runs_and_is_right(tmp_path):
-    summary = run_page("docs/library.md", tmp_path)["fit"].summary("rate")
-    assert (
-        abs(summary["mean"]["rate"] - (0.7 * 2 + 0.3 * 6 + 12 + 30) / (0.7 + 0.3 + 4 + 9))
-        < 4 * summary.mcse_mean["rate"]
-    )
+@pytest.mark.slow
+def test_the_tutorial_runs_as_a_script_and_is_right(tmp_path):
+    cells = nbformat.read(ROOT / "docs" / "tutorial.ipynb", as_version=4).cells
+    shown = [c.source for c in cells if c.cell_type == "code" and not c.metadata.get("tags")]
+    assert "melding_paper" not in "".join(shown)
+    (tmp_path / "tutorial.py").write_text("\n".join(shown))
+    summary = runpy.run_path(str(tmp_path / "tutorial.py"), run_name="__main__")["fit"].summary()
+    # The log pool of two Beta priors has their mean parameters. Add each end's counts to those.
+    grid = (np.arange(200) + 0.5) / 200
+    prevalence, severity, reporting = np.ix_(grid, grid, grid)
+    mass = stats.beta.pdf(prevalence, 3 + 14, 18 + 136) * stats.beta.pdf(severity, 1.5 + 6, 7 + 54)
+    mass = mass * stats.beta.pdf(reporting, 40, 10)
+    mass *= stats.poisson.pmf(21, 2000 * prevalence * severity * reporting)
+    for name, values in {"prevalence": prevalence, "severity": severity}.items():
+        exact = (mass * values).sum() / mass.sum()
+        assert abs(summary["mean"][name] - exact) < 4 * summary.mcse_mean[name]
 
 
 def test_the_readmes_example_runs_and_is_right(tmp_path):
@@ -73,8 +86,13 @@ def test_the_manual_lists_exactly_the_warnings_that_exist_and_each_has_a_test():
             kind for text in sources for kind in re.findall(rf'\b{function}\(\s*"([a-z-]+)"', text)
         }
 
-    table = (ROOT / "docs" / "library.md").read_text().split("## Warnings")[1]
+    table = (ROOT / "docs" / "diagnostics.md").read_text().split("\n## ")[1]
     listed = re.findall(r"(?m)^\| `([a-z-]+)` \|", table)
     assert listed and sorted(listed) == sorted(kinds("src/melding", "(?:warn|Concern)")) == sorted(
         kinds("tests", "warns")
     )
+
+
+def test_the_citation_has_the_packages_version():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == project["version"]

@@ -41,7 +41,7 @@ def check_name(name: object) -> None:
 class Concern(NamedTuple):
     """A warning on its way from wherever it arose, perhaps on another machine."""
 
-    kind: str  # Its name in docs/library.md.
+    kind: str  # Its name in docs/diagnostics.md.
     subject: str  # Every chain may raise it, and the user hears it once for each subject.
     message: str
     remedy: str = ""

@@ -1,4 +1,4 @@
-"""The book: rendering it, the numbers that its prose quotes, and how its notebooks show things.
+"""The book: how its notebooks show things, how the report quotes them, and its rendering.
 
 This folder imports `review`, `studies` and `common`.
 """

@@ -3,6 +3,8 @@
 import re
 from pathlib import Path
 
+import nbclient
+
 from melding import MeldingError
 from melding.toolkit import scratch_folder
 from melding_paper.common.compendium import ROOT
@@ -10,7 +12,7 @@ from melding_paper.common.output import Output
 from melding_paper.common.settings import Settings
 from melding_paper.studies import icu
 
-from .build import cached_facts, cached_figures
+from . import build, quoted
 
 NAME = "article.pdf"
 
@@ -25,15 +27,18 @@ def write(out: Path, settings: Settings) -> Path:
         ) from None
     output = Output(out, private=not icu.load(settings).simulated)
     output.check([NAME])
+    try:
+        facts, results = build.compute(settings)
+    except nbclient.exceptions.CellExecutionError as error:
+        raise MeldingError(f"a notebook failed with {error.ename}: {error.evalue}") from error
     report = (ROOT / "paper" / "report.md").read_text(encoding="utf-8")
-    text = for_pandoc(report, cached_facts(settings), settings.quick)
+    text = for_pandoc(report, facts | quoted.texts(results, linked=False), settings.quick)
     arguments = ["--citeproc", f"--bibliography={ROOT / 'paper' / 'references.bib'}"]
     arguments.append("--columns=1000")  # Or a wide table gets columns of equal width.
-    body = pypandoc.convert_text(text, "typst-citations", "markdown", arguments)
+    reader = "markdown+gfm_auto_identifiers"  # Headings get the addresses that the book gives them.
+    body = pypandoc.convert_text(text, "typst-citations", reader, arguments)
     with scratch_folder() as folder:
-        (folder / "figures").mkdir()
-        for path, image in cached_figures(settings).items():
-            (folder / "figures" / Path(path).name).write_bytes(image)
+        quoted.write_figures(results, folder)
         look = (ROOT / "paper" / "style" / "article.typ").read_text(encoding="utf-8")
         (folder / "article.typ").write_text(look + body, encoding="utf-8")
         typst.compile(folder / "article.typ", folder / NAME)
@@ -47,6 +52,7 @@ def for_pandoc(report: str, facts: dict[str, str], quick: bool) -> str:
     byline = "*The melding developers*" + ". A quick build, with fewer draws than usual." * quick
     text = re.sub(r"\{\{ (\w+) \}\}", lambda m: facts[m[1]], f"{title}\n\n{byline}\n{rest}")
     rules = {
+        r"\[([^\]]+)\]\(\.\./([^)#]+)[^)]*\)": r"\1^[`\2`]",  # On paper, a page is its file.
         r"\{cite:t\}`(\w+)`": r"@\1",
         r"\{cite:p\}`([\w,]+)`": lambda m: f"[@{'; @'.join(m[1].split(','))}]",
         r"(?s)```\{figure\} (\S+)\n:name: (\S+)\n:alt: [^\n]*\n\n(.*?)\n```": r"![\3](\1){#\2}",

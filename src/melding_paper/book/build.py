@@ -1,6 +1,7 @@
-"""Run the analyses and render the book. This module is also the book's Sphinx extension."""
+"""Run the analyses and render the book."""
 
 import io
+import json
 import os
 import shutil
 import subprocess
@@ -14,8 +15,6 @@ from html import escape
 from pathlib import Path
 
 import nbclient
-from sphinx.application import Sphinx
-from sphinx.config import Config
 
 from melding.engines import status
 from melding.toolkit import cores, fingerprint, run_tasks, scratch_folder, source_hash
@@ -29,9 +28,9 @@ from melding_paper.studies import engine_comparison, hoopoe, icu, owls
 from melding_paper.studies.icu import database, shown
 from melding_paper.studies.long_chain import study as long_chain
 
-from . import notebooks
+from . import colophon, notebooks, quoted
 from .display import IN_BOOK
-from .facts import facts, figures
+from .extension import BUILD_FILE
 
 SOURCES = ("_config.yml", "_toc.yml", "analyses", "paper", "docs", "data-raw/README.md")
 # The short ones come last, so that workers that take one each finish together.
@@ -84,6 +83,8 @@ def _analyse(settings: Settings) -> None:
         engine_comparison.compare(engine, settings)
     if not hoopoe.obstacle(settings):
         hoopoe.run(settings)
+    print("Checking the claims.", flush=True)
+    claims.ledger(settings)
 
 
 def _alone(study: Callable[[Settings], object], settings: Settings) -> None:
@@ -91,38 +92,23 @@ def _alone(study: Callable[[Settings], object], settings: Settings) -> None:
         study(settings)
 
 
-def cached_facts(settings: Settings) -> dict[str, str]:
-    def compute() -> dict[str, str]:
+def _facts(settings: Settings) -> dict[str, str]:
+    def analyse() -> dict[str, str]:
         start = time.perf_counter()
         _analyse(settings)
-        print("Checking the claims.", flush=True)
-        return facts(settings) | {"minutes": f"{(time.perf_counter() - start) / 60:.1f}"}
+        return colophon.facts(settings) | {"minutes": f"{(time.perf_counter() - start) / 60:.1f}"}
 
-    return cache.cached("facts", _inputs(settings), compute)
-
-
-def cached_figures(settings: Settings) -> dict[str, bytes]:
-    return cache.cached("figures", _inputs(settings), partial(figures, settings))
+    return cache.cached("facts", _inputs(settings), analyse)
 
 
 def _notebook_cache(settings: Settings) -> Path:
     return cache.folder() / f"notebooks-{_inputs(settings)}"
 
 
-def _render(source: Path, settings: Settings) -> str | None:
-    """Build the pages under `source`, and say what went wrong if anything did."""
+def _environment(settings: Settings) -> dict[str, str]:
     # Any download has been made, or has failed, by now.
-    environment = os.environ | replace(settings, offline=True).environment()
-    environment |= {"TQDM_DISABLE": "1", IN_BOOK: "1"}
-    store = _notebook_cache(settings)
-    try:
-        notebooks.execute(source / "analyses", store, environment, settings.workers or cores())
-    except nbclient.exceptions.CellExecutionError as error:
-        return str(error)
-    program = [sys.executable, "-c", "from jupyter_book.cli.main import main; main()"]
-    command = [*program, "build", str(source), "--warningiserror", "--keep-going", "-q"]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
-    return done.stderr if done.returncode else None
+    offline = replace(settings, offline=True).environment()
+    return os.environ | offline | {"TQDM_DISABLE": "1", IN_BOOK: "1"}
 
 
 @contextmanager
@@ -135,24 +121,54 @@ def _private_files() -> Iterator[None]:
         os.umask(before)
 
 
+def compute(settings: Settings) -> tuple[dict[str, str], dict[str, quoted.Quoted]]:
+    """Run the studies and the notebooks. Return the facts of the build, and what they computed."""
+    facts = _facts(settings)
+    print("Running the notebooks.", flush=True)
+    store, kernels = _notebook_cache(settings), settings.workers or cores()
+    with _private_files():
+        executed = notebooks.execute(ROOT, store, _environment(settings), kernels)
+    return facts, quoted.collect(executed)
+
+
+def _render(source: Path, settings: Settings) -> str | None:
+    """Build the pages under `source`, and say what went wrong if anything did."""
+    try:
+        facts, results = compute(settings)
+    except nbclient.exceptions.CellExecutionError as error:
+        return str(error)
+    print("Rendering the book.", flush=True)
+    banners = [] if icu.load(settings).simulated else [PATIENT_WARNING]
+    if settings.quick:
+        banners.append("Quick build: the samplers made fewer draws than usual.")
+    this_build = {
+        "substitutions": facts | quoted.texts(results, linked=True),
+        "executed": str(_notebook_cache(settings)),
+        "banner": escape(" ".join(banners)),
+    }
+    program = [sys.executable, "-c", "from jupyter_book.cli.main import main; main()"]
+    command = [*program, "build", str(source), "--warningiserror", "--keep-going", "-q"]
+    with _private_files():
+        for name in SOURCES:
+            (source / name).parent.mkdir(parents=True, exist_ok=True)
+            copy = shutil.copytree if (ROOT / name).is_dir() else shutil.copyfile
+            copy(ROOT / name, source / name)
+        quoted.write_figures(results, source / "paper")
+        (source / BUILD_FILE).write_text(json.dumps(this_build), encoding="utf-8")
+        done = subprocess.run(
+            command, env=_environment(settings), capture_output=True, text=True, check=False
+        )
+    return done.stderr if done.returncode else None
+
+
 def build(out: Path, settings: Settings) -> int:
     data, analysis = owls.load(settings), shown.analysis(settings)
     output = Output(out / "html", private=not analysis.cohort.simulated)
     output.check(["index.html", "search.html", "paper/report.html"])  # Before any slow work.
     variants = f"Variants: published for owls, {analysis.variant.name} for icu."
     print(data.origin, *analysis.notes, variants, sep="\n", flush=True)
-    cached_facts(settings)
-    print("Running the notebooks and rendering the book.", flush=True)
     with scratch_folder(cache.folder()) as source:
-        with _private_files():
-            for name in SOURCES:
-                (source / name).parent.mkdir(parents=True, exist_ok=True)
-                copy = shutil.copytree if (ROOT / name).is_dir() else shutil.copyfile
-                copy(ROOT / name, source / name)
-            for name, image in cached_figures(settings).items():
-                (source / name).parent.mkdir(exist_ok=True)
-                (source / name).write_bytes(image)
-            problem = _render(source, settings)
+        problem = _render(source, settings)
         if problem is not None:
             print(problem, file=sys.stderr)
             print("melding: the book did not build; any earlier one is unchanged", file=sys.stderr)
@@ -164,18 +180,3 @@ def build(out: Path, settings: Settings) -> int:
         print(PRIVATE_NOTE)
     print(f"Open {out / 'html' / 'index.html'}")
     return 0
-
-
-def _configure(app: Sphinx, config: Config) -> None:
-    settings = Settings()
-    config.myst_substitutions = cached_facts(settings)
-    config.nb_execution_cache_path = str(_notebook_cache(settings))
-    banners = [] if icu.load(settings).simulated else [PATIENT_WARNING]
-    if settings.quick:
-        banners.append("Quick build: the samplers made fewer draws than usual.")
-    config.html_theme_options["announcement"] = escape(" ".join(banners))
-
-
-def setup(app: Sphinx) -> dict[str, bool]:
-    app.connect("config-inited", _configure)
-    return {"parallel_read_safe": True}

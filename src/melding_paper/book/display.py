@@ -1,4 +1,8 @@
-"""How notebooks show things, so that they look the same in Jupyter and in the book."""
+"""How notebooks show things, so that they read the same in the book, in Jupyter and in a terminal.
+
+A number, table or figure that has a name is also attached to its cell's output, where `quoted.py`
+finds it for the report. So the report shows nothing that a cell did not compute.
+"""
 
 import base64
 import inspect
@@ -6,24 +10,52 @@ import io
 import json
 import os
 import re
+import string
 import warnings
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from html import escape
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from IPython.display import HTML, Markdown, display
+from IPython.display import display
 from matplotlib.figure import Figure
 
 from melding import MeldingWarning, toolkit
 from melding_paper.common import cache
 from melding_paper.common.style import RED
+from melding_paper.review.audit import recording
+from melding_paper.review.claims import STATUSES
 
 from . import words
+from .extension import THIS_CELL
+from .numbers import with_minus_signs
 
-IN_BOOK = "MELDING_IN_BOOK"  # Set while the book runs its own copies of the notebooks.
+IN_BOOK = "MELDING_IN_BOOK"  # Set while the book runs the notebooks.
+LANGUAGES = {".sql": "sql", ".stan": "stan", ".bug": "text"}
 _private_page: Path | None = None
+
+
+@dataclass
+class _Output:
+    """Plain text for a terminal, and one richer form of it for a page."""
+
+    text: str
+    html: str | None = None
+    markdown: str | None = None
+    named: dict[str, dict[str, str]] = field(default_factory=dict)  # By kind, and then by name.
+
+    def __repr__(self) -> str:
+        return self.text
+
+    def _repr_mimebundle_(self, **_: object) -> tuple[dict[str, Any], dict[str, Any]]:
+        rich = {"text/html": self.html} if self.html else {"text/markdown": self.markdown}
+        return rich, {"melding": self.named}
+
+
+def _in_book() -> bool:
+    return bool(os.environ.get(IN_BOOK))
 
 
 def keep_private(name: str) -> None:
@@ -32,7 +64,7 @@ def keep_private(name: str) -> None:
     Notebooks are tracked by git, and Jupyter saves their outputs without asking.
     """
     global _private_page
-    if os.environ.get(IN_BOOK) or _private_page:
+    if _in_book() or _private_page:
         return
     page = cache.folder() / f"{name}.html"
     notice(
@@ -44,39 +76,51 @@ def keep_private(name: str) -> None:
     _private_page = page
 
 
-def _display(content: HTML | Markdown) -> None:
+def _display(output: _Output) -> None:
     if _private_page is None:
-        display(content)
+        display(output)
         return
     with _private_page.open("a", encoding="utf-8") as page:
-        is_html = isinstance(content, HTML)
-        print(content.data if is_html else f"<p>{escape(content.data)}</p>", file=page)
+        print(output.html or f"<p>{escape(output.text)}</p>", file=page)
 
 
-def say(text: str) -> None:
-    """Prose whose numbers were computed."""
-    if not os.environ.get(IN_BOOK):  # Only the book numbers its figures.
-        text = re.sub(r"\{numref\}`[^`]*`", "the figure", text)
-    _display(Markdown(re.sub(r"(?<=[\s(])-(?=\d)", "−", text)))
+class _LinkedNumbers(string.Formatter):
+    def format_field(self, value: object, spec: str) -> str:
+        number = escape(with_minus_signs(format(value, spec)))
+        return f'<a class="number" href="{THIS_CELL}">{number}</a>'
 
 
-def png(figure: Figure) -> bytes:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=170)
-    return image.getvalue()
+def say(text: str, **numbers: object) -> None:
+    """Prose with computed numbers, as in `str.format`. In the book each is a link to this cell."""
+    text = inspect.cleandoc(text)
+    plain = with_minus_signs(text.format(**numbers))
+    linked = _LinkedNumbers().format(text, **numbers)
+    _display(_Output(plain, markdown=linked if _in_book() else plain))
+
+
+def quote(**numbers: object) -> None:
+    """Numbers that the report or the front page writes as {{ name }}."""
+    texts = {name: with_minus_signs(str(number)) for name, number in numbers.items()}
+    listed = "Quoted in the report: " + ", ".join(f"`{k}` {text}" for k, text in texts.items())
+    markdown = f"```{{div}} quoted\n{listed}\n```" if _in_book() else listed
+    _display(_Output(listed.replace("`", ""), markdown=markdown, named={"numbers": texts}))
 
 
 def show(figure: Figure, name: str, caption: str) -> None:
-    """A figure with its alt text and a caption. In the book, {numref}`name` refers to it."""
-    address, alt = (
-        f"data:image/png;base64,{base64.b64encode(png(figure)).decode()}",
-        figure.get_label(),
-    )
-    if os.environ.get(IN_BOOK):
-        say(f"```{{figure}} {address}\n:name: {name}\n:alt: {json.dumps(alt)}\n\n{caption}\n```")
-        return
-    picture = f'<img src="{address}" alt="{escape(str(alt))}" style="width:100%;max-width:820px">'
-    _display(HTML(f"<figure>{picture}<figcaption>{escape(caption)}</figcaption></figure>"))
+    """A figure with its alt text and a caption. The report can show it as figures/NAME.png."""
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=170)
+    encoded = base64.b64encode(image.getvalue()).decode()
+    address, alt = f"data:image/png;base64,{encoded}", str(figure.get_label())
+    output = _Output(f"[A figure, shown in Jupyter and in the book: {caption}]")
+    if _in_book():
+        options = f":name: {name}\n:alt: {json.dumps(alt)}"
+        output.markdown = f"```{{figure}} {address}\n{options}\n\n{caption}\n```"
+        output.named = {"figures": {name: encoded}}
+    else:
+        picture = f'<img src="{address}" alt="{escape(alt)}" style="width:100%;max-width:820px">'
+        output.html = f"<figure>{picture}<figcaption>{escape(caption)}</figcaption></figure>"
+    _display(output)
 
 
 def source(title: str, *parts: Any) -> None:
@@ -84,19 +128,18 @@ def source(title: str, *parts: Any) -> None:
     texts = [
         part.read_text(encoding="utf-8")
         if isinstance(part, Path)
-        else inspect.getsource(getattr(part, "py_func", part))
+        else inspect.cleandoc("\n" + inspect.getsource(getattr(part, "py_func", part)))
         for part in parts
     ]
-    language = {".sql": "sql", ".stan": "stan", ".bug": "text"}.get(
-        getattr(parts[0], "suffix", ""), "python"
-    )
+    language = LANGUAGES.get(getattr(parts[0], "suffix", ""), "python")
     code = "\n\n".join(text.rstrip() + "\n" for text in texts)
-    if os.environ.get(IN_BOOK):
-        _display(Markdown(f"````{{dropdown}} {title}\n```{language}\n{code}```\n````"))
+    output = _Output(f"[Code, shown in Jupyter and in the book: {title}]")
+    if _in_book():
+        output.markdown = f"````{{dropdown}} {title}\n```{language}\n{code}```\n````"
     else:
-        _display(
-            HTML(f"<details><summary>{escape(title)}</summary><pre>{escape(code)}</pre></details>")
-        )
+        summary = f"<summary>{escape(title)}</summary>"
+        output.html = f"<details>{summary}<pre>{escape(code)}</pre></details>"
+    _display(output)
 
 
 def _unbroken(html: str) -> str:
@@ -105,27 +148,40 @@ def _unbroken(html: str) -> str:
     return re.sub(tokens, r'<span style="white-space:nowrap">\1</span>', html)
 
 
-def table(frame: pd.DataFrame, digits: int = 3, index: bool = True) -> None:
-    """With plain words for its headings. Columns of large numbers get fewer decimals."""
+def _cells(column: pd.Series, digits: int) -> list[str]:
+    """Columns of large numbers get fewer decimals."""
+    if column.dtype.kind not in "iuf":
+        return ["" if pd.isna(value) else words.plain(str(value)) for value in column]
+    largest = column.abs().max()
+    if largest >= 100 or column.dtype.kind != "f":
+        places = 0
+    elif largest >= 20:
+        places = 1
+    else:
+        places = digits
+    texts = (f"{round(value, places) + 0:,.{places}f}" for value in column)
+    return [text.replace("nan", "").replace("-", "−") for text in texts]
 
-    def cells(column: pd.Series) -> list[str]:
-        if column.dtype.kind not in "iuf":
-            return ["" if pd.isna(value) else words.plain(str(value)) for value in column]
-        largest = column.abs().max()
-        if largest >= 100 or column.dtype.kind != "f":
-            places = 0
-        elif largest >= 20:
-            places = 1
-        else:
-            places = digits
-        texts = (f"{round(value, places) + 0:,.{places}f}" for value in column)
-        return [text.replace("nan", "").replace("-", "−") for text in texts]
 
+def markdown_table(rows: list[tuple[object, ...]]) -> str:
+    header, *body = ["| " + " | ".join(map(str, row)) + " |" for row in rows]
+    return "\n".join([header, "|---" * len(rows[0]) + "|", *body])
+
+
+def table(frame: pd.DataFrame, digits: int = 3, index: bool = True, name: str = "") -> None:
+    """With plain words for its headings. The report can show it as {{ name }}."""
     if index:
-        frame = frame.rename_axis([name or "" for name in frame.index.names]).reset_index()
-    shown = pd.DataFrame({i: cells(column) for i, (_, column) in enumerate(frame.items())})
-    shown.columns = [words.heading(name) for name in frame.columns]
-    _display(HTML(_unbroken(shown.to_html(index=False, border=0))))
+        frame = frame.rename_axis([level or "" for level in frame.index.names]).reset_index()
+    shown = pd.DataFrame({i: _cells(column, digits) for i, (_, column) in enumerate(frame.items())})
+    shown.columns = [words.heading(column) for column in frame.columns]
+    html = _unbroken(shown.to_html(index=False, border=0))
+    verdict = rf"<td>({'|'.join(STATUSES)})(?=[:<])"  # The book gives each a mark and a colour.
+    html = re.sub(verdict, r'<td><span data-verdict="\1">\1</span>', html)
+    output = _Output(shown.to_string(index=False), html)
+    if name:
+        rows = [tuple(shown.columns), *map(tuple, shown.to_numpy())]
+        output.named = {"tables": {name: markdown_table(rows)}}
+    _display(output)
 
 
 def notice_html(notes: Iterable[str]) -> str:
@@ -140,7 +196,13 @@ def notice_html(notes: Iterable[str]) -> str:
 
 
 def notice(*notes: str) -> None:
-    _display(HTML(notice_html(notes)))
+    _display(_Output("\n".join(notes), notice_html(notes)))
+
+
+def announce(*studies: str) -> None:
+    """That a chapter's rows are simulated, and how they were recorded."""
+    commands = " and ".join(f"`{recording.read(name)[1]['command']}`" for name in studies)
+    notice(f"SIMULATED DATA: these cohorts describe no patient. Their fits are from {commands}.")
 
 
 def warnings_of(messages: list[str]) -> None:

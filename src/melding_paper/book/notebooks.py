@@ -4,6 +4,7 @@ import subprocess
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
+from copy import deepcopy
 from pathlib import Path
 
 import jupyter_cache
@@ -14,6 +15,9 @@ from nbformat import NotebookNode
 from nbformat.v4 import new_code_cell, new_notebook
 from tqdm import tqdm
 
+from melding.toolkit import progress_bar, scratch_folder
+
+PLACES = ("analyses/*.ipynb", "analyses/[!.]*/*.ipynb", "docs/*.ipynb")
 MOST_KERNELS = 4
 # Starting a kernel and importing take longer than most notebooks do, so one kernel runs several.
 # None of them sees another's variables.
@@ -24,16 +28,27 @@ show_warnings()
 """
 
 
-def execute(folder: Path, store: Path, environment: dict[str, str], cores: int) -> None:
-    """Those in `folder` that `store` lacks. A cell's error is raised as a `CellExecutionError`."""
+def read_all(root: Path) -> dict[str, NotebookNode]:
+    """By their paths in the repository."""
+    paths = [path for place in PLACES for path in sorted(root.glob(place))]
+    return {path.relative_to(root).as_posix(): nbformat.read(path, as_version=4) for path in paths}
+
+
+def execute(
+    root: Path, store: Path, environment: dict[str, str], cores: int
+) -> dict[str, NotebookNode]:
+    """Every notebook with its outputs. Only those that `store` lacks are run.
+
+    A cell's error is raised as a `CellExecutionError`.
+    """
     stored = jupyter_cache.get_cache(str(store))
     waiting: deque[tuple[str, NotebookNode]] = deque()
-    for path in sorted(folder.glob("*.ipynb")):
-        notebook = nbformat.read(path, as_version=4)
+    sources = read_all(root)
+    for name, notebook in sources.items():
         try:
             stored.match_cache_notebook(notebook)
         except KeyError:
-            waiting.append((path.name, notebook))
+            waiting.append((name, deepcopy(notebook)))
     finished: list[CacheBundleIn] = []
     one_core = environment | {"LOKY_MAX_CPU_COUNT": "1", "OPENBLAS_NUM_THREADS": "1"}
     kernels = min(MOST_KERNELS, cores, len(waiting))
@@ -52,7 +67,8 @@ def execute(folder: Path, store: Path, environment: dict[str, str], cores: int) 
                 bar.update()
 
     with (
-        tqdm(desc="Notebooks", total=len(waiting), leave=False, delay=1) as bar,
+        scratch_folder() as folder,
+        progress_bar("Notebooks", len(waiting), "notebooks") as bar,
         ThreadPoolExecutor(MOST_KERNELS) as threads,
     ):
         try:
@@ -62,6 +78,7 @@ def execute(folder: Path, store: Path, environment: dict[str, str], cores: int) 
             waiting.clear()
             for bundle in list(finished):  # Even after a failure, so that none is run again.
                 stored.cache_notebook_bundle(bundle, check_validity=False, overwrite=True)
+    return {name: stored.merge_match_into_notebook(source)[1] for name, source in sources.items()}
 
 
 def _next(waiting: deque[tuple[str, NotebookNode]]) -> tuple[str, NotebookNode] | None:

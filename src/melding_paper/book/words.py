@@ -2,6 +2,7 @@
 
 import re
 
+from melding_paper.review.audit.figures import FITS
 from melding_paper.studies import hoopoe
 from melding_paper.studies.icu import figures as icu_figures
 from melding_paper.studies.owls import figures as owl_figures
@@ -26,6 +27,7 @@ HEADINGS = {
     "pareto_k": "Pareto k",
     "posterior": "Fit",
 }
+_FITS = {name: label for name, (label, _) in FITS.items()}
 _COVARIATES = {
     "bun": "urea nitrogen",
     "wbc": "white cells",
@@ -44,7 +46,7 @@ def heading(name: object) -> str:
 
 def plain(text: str) -> str:
     """A cell or a message, with the names of posteriors and parameters spelt out."""
-    found = (POSTERIORS | hoopoe.LABELS | _GREEK).get(text)
+    found = (_FITS | POSTERIORS | hoopoe.LABELS | _GREEK).get(text)
     if found:
         return found
     names = "|".join(POSTERIORS)

@@ -13,8 +13,10 @@ from melding_paper.book import notebooks
 
 @pytest.mark.slow
 def test_none_sees_anothers_variables_and_a_failure_loses_no_finished_one(tmp_path):
+    (tmp_path / "analyses").mkdir()
     for name, code in {"a": "secret = 1\nprint(6 * 7)", "b": "secret", "c": "print(3)"}.items():
-        nbformat.write(new_notebook(cells=[new_code_cell(code)]), tmp_path / f"{name}.ipynb")
+        path = tmp_path / "analyses" / f"{name}.ipynb"
+        nbformat.write(new_notebook(cells=[new_code_cell(code)]), path)
     with pytest.raises(CellExecutionError, match="name 'secret' is not defined"):
         notebooks.execute(tmp_path, tmp_path / "store", dict(os.environ), 1)
     store = jupyter_cache.get_cache(str(tmp_path / "store"))

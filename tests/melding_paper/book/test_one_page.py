@@ -8,7 +8,7 @@ import pytest
 
 from melding_paper.common.compendium import ROOT
 
-NOTEBOOK = json.loads((ROOT / "analyses" / "00-one-page.ipynb").read_text(encoding="utf-8"))
+NOTEBOOK = json.loads((ROOT / "analyses" / "02-samplers.ipynb").read_text(encoding="utf-8"))
 CELLS = {cell["id"]: "".join(cell["source"]) for cell in NOTEBOOK["cells"]}
 # Each error comes from eight runs. A t with 7 degrees of freedom passes this once in 640 times.
 MOST_ERRORS = 5

@@ -66,7 +66,7 @@ def test_the_book_shows_the_published_variant_first(mimic, tmp_path, capsys, mon
     assert "Variant: published" in chapter
     assert "SIMULATED" not in chapter
     assert all(f"{name}</td>" in chapter for name in ("corrected", "recommended", "text"))
-    assert "these 36 stays are not the paper" in text("analyses/10-claims")
+    assert "these 36 stays are not the paper" in text("analyses/review/ledger")
 
 
 @pytest.mark.parametrize("name", ["04-icu-cohort", "05-icu-submodels", "06-icu-survival"])

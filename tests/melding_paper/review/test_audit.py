@@ -1,12 +1,11 @@
 """The simulation studies of the ICU analysis."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from melding_paper.book import simulations
-from melding_paper.book.simulations import summary
-from melding_paper.common.compendium import ROOT
 from melding_paper.review.audit import (
     bands,
     calibration,
@@ -25,6 +24,15 @@ from melding_paper.studies.icu import VARIANTS, envelope, simulate
 
 # One short chain of a small cohort may well warn. The studies keep such fits too.
 pytestmark = pytest.mark.filterwarnings("ignore::melding.MeldingWarning")
+
+
+def recorded(study):
+    return recording.read(study.NAME)[0]
+
+
+@cache
+def summary(study):
+    return study.summarise(recorded(study))
 
 
 def test_audit_summary_by_hand():
@@ -125,7 +133,7 @@ def test_the_regression_finds_a_known_rule_and_none_in_noise():
 
 def test_the_tuned_scenario_resembles_the_papers_cohort():
     paper = prediction.papers_numbers()
-    tuned = simulations.results(prediction).query("role == 'tuned'")[paper.index]
+    tuned = recorded(prediction).query("role == 'tuned'")[paper.index]
     assert ((paper - tuned.mean()).abs() < 1.5 * tuned.std()).all()
 
 
@@ -135,7 +143,7 @@ def test_the_studies_that_are_not_recorded_run():
     assert len(found) == 18 and found.bias.abs().max() < 0.3
     row = retest.one_cohort(1, 1)
     expected = prediction.predict(
-        simulations.results(prediction), "corrected", row[prediction.papers_numbers().index]
+        recorded(prediction), "corrected", row[prediction.papers_numbers().index]
     )
     assert abs(row.corrected - expected.prediction).item() < 4 * expected.error.item()
 
@@ -154,7 +162,7 @@ def test_the_recommended_analysis_is_what_the_rule_chose():
     standings = candidates.standings(summary(candidates))
     assert standings.index[0] == f"sd 0.5 + sd {envelope.STIFF_SD}"
     assert standings.query("shortfall <= 0.05 and stretch < 1.3").empty
-    assert candidates.alarm_limit(simulations.results(candidates)) == envelope.MOST_LINGERING
+    assert candidates.alarm_limit(recorded(candidates)) == envelope.MOST_LINGERING
 
 
 def test_the_verdict_on_it_follows_from_the_fresh_cohorts():
@@ -216,13 +224,3 @@ def test_the_verdict_on_the_hazard_follows_from_the_recorded_study():
     assert (piecewise.rmse / weibull.rmse).between(0.9, 1.1).all()
     gain = piecewise.day_5_coverage - weibull.day_5_coverage
     assert 0 < gain[37, "humped"] < 0.1 and gain[200, "humped"] > 0.3
-
-
-def test_the_readme_quotes_the_recorded_studies():
-    facts, readme = simulations.facts(), " ".join((ROOT / "README.md").read_text().split())
-    assert f"as {facts['paper_melded']}." in readme
-    assert f"gives {facts['null_published_poe_bias']} on average" in readme
-    days, hours = (facts[f"{unit}_clear_poe_day_10_coverage"] for unit in ("days", "hours"))
-    assert f"{days} of the time in days, and {hours} in hours" in readme
-    assert f"the effect {facts['envelope_alpha_coverage']} of the time" in readme
-    assert f"cover only {facts['fresh_dips_envelope_minus_day_10_coverage']}." in readme

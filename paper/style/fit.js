@@ -48,5 +48,6 @@ addEventListener("load", async () => {
   await window.MathJax?.startup?.promise;
   await document.fonts.ready;
   fit();
+  dispatchEvent(new Event("fitted"));
   addEventListener("resize", fit);
 });
