@@ -39,7 +39,7 @@ def test_it_opens_with_its_command_and_its_time(path):
 
 @each_notebook
 def test_its_prose_gets_computed_numbers_only_as_links(path):
-    """`say` links what it is given by keyword. It could not link one that is already in its text."""
+    """`say` links what it is given by keyword, and cannot link what is already in its text."""
     for call in calls(path, "say"):
         kinds = {type(node) for node in ast.walk(call.args[0])}
         assert not kinds & {ast.JoinedStr, ast.Call, ast.Mod}, ast.unparse(call)
