@@ -4,13 +4,13 @@ Each takes an unmodified program, its data, and a map from its nodes to the chai
 is imported until it is used.
 """
 
+from .bugs.jags import Jags
+from .bugs.nimble import Nimble
 from .installed import EngineError, Status, status
-from .jags import Jags
-from .nimble import Nimble
-from .numpyro import NumPyro
 from .program import Program
-from .pymc import PyMC
-from .stan import Stan
+from .python.numpyro import NumPyro
+from .python.pymc import PyMC
+from .stan.model import Stan
 
 __all__ = [
     "EngineError",

@@ -27,7 +27,7 @@ from melding.files.node_names import (
 from melding.files.stan_output import is_statistic
 from melding.files.tables import read_text
 
-from . import bugs
+from .bugs import dialect
 from .graph import Cut, UnknownPrior
 
 MOST_BYTES = 5 * 2**20
@@ -120,7 +120,7 @@ class Program(Foreign):
         if isinstance(source, list | tuple):
             return [found for part in source for found in self._sets(part, role, words)]
         if isinstance(source, str | os.PathLike) and Path(source).resolve() == self.path.resolve():
-            text = bugs.after_model(self.source)
+            text = dialect.after_model(self.source)
             return r_text.parse(text, self.path, words, role, after_model=True)
         label = "the data" if role == "data" else "`initial`"
         return read_sets(source, f"{label} of '{self.name}'", words, role)
@@ -237,7 +237,7 @@ class FilePart(ProgramPart):
         self.path, self.source = model.path, model.source
 
     def text_that_reads_data(self) -> str:
-        return bugs.model_only(self.source)
+        return dialect.model_only(self.source)
 
 
 def engine_seed(rng: np.random.Generator) -> int:

@@ -19,7 +19,8 @@ from small import warns
 
 import melding
 from melding import Chain
-from melding.engines import EngineError, Jags, Nimble, Stan, bugs
+from melding.engines import EngineError, Jags, Nimble, Stan
+from melding.engines.bugs import dialect
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
 LIBRARY_PATH = os.environ.get("LD_LIBRARY_PATH")
@@ -353,7 +354,7 @@ def test_stan_refuses_missing_data(folder):
 
 def test_a_data_block_is_refused_for_nimble_with_its_line():
     with pytest.raises(EngineError, match=r"line 2: NIMBLE has no data block"):
-        bugs.for_nimble("# Setup\ndata { n <- 2 }\nmodel { a ~ dnorm(0, n) }", Path("x.bug"))
+        dialect.for_nimble("# Setup\ndata { n <- 2 }\nmodel { a ~ dnorm(0, n) }", Path("x.bug"))
 
 
 def test_an_absent_engine_says_how_to_install_it(folder, monkeypatch):

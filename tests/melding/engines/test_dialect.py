@@ -8,14 +8,15 @@ from engines import need
 from scipy import stats
 from small import has_mean, meld, warns
 
-from melding.engines import Jags, Nimble, Stan, bugs, r_session
+from melding.engines import Jags, Nimble, Stan
+from melding.engines.bugs import dialect, r_session
 
 
 def checked(model, data):
     need("jags")
     return list(
         r_session.call(
-            "nimble_check", bugs.for_nimble(f"model {{ {model} }}", Path("m.bug")), data, {}
+            "nimble_check", dialect.for_nimble(f"model {{ {model} }}", Path("m.bug")), data, {}
         )
     )
 

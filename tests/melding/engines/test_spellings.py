@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from melding import Chain, Draws, LogPool, MeldingError, PooledPrior
-from melding.engines import Jags, Stan, stan_library
+from melding.engines import Jags, Stan
+from melding.engines.stan import library
 
 MEANS = np.array([[1.0, 2, 3], [4, 5, 6]])
 POINTS = np.random.default_rng(0).uniform(0, 6, (4, 2, 3))
@@ -133,7 +134,7 @@ def test_those_programs_are_all_stan(tmp_path):
     texts = [in_stan(" ".join(PRIORS), HARMLESS), *(in_stan("", [other]) for other in HARMFUL)]
     for text in texts:
         (tmp_path / "m.stan").write_text(text)
-        done = subprocess.run([stan_library._home("cmdstan")[1], tmp_path / "m.stan"], check=False)
+        done = subprocess.run([library._home("cmdstan")[1], tmp_path / "m.stan"], check=False)
         assert done.returncode == 0, text
 
 

@@ -15,8 +15,9 @@ from scipy import stats
 from small import has_mean, meld, rng, stored
 
 from melding import Chain, Draws, MeldingError
-from melding.engines import EngineError, Stan, stan_library, stan_text
-from melding.engines.old_stan import modernised
+from melding.engines import EngineError, Stan
+from melding.engines.stan import library, syntax
+from melding.engines.stan.old_syntax import modernised
 
 BACKENDS = [
     pytest.param(name, marks=[pytest.mark.xdist_group(name), pytest.mark.slow])
@@ -41,7 +42,7 @@ model {
 
 
 def test_old_syntax_is_rewritten_line_for_line(tmp_path):
-    code, renamed = modernised(stan_text.plain(OLD, tmp_path))
+    code, renamed = modernised(syntax.plain(OLD, tmp_path))
     assert code.count("\n") == OLD.count("\n") and renamed == {"offset": "offset_old"}
     for words in (
         "array[] real twice(array[] real x, array[,] int m) { array[size(x)] real out; out = x;",
@@ -56,7 +57,7 @@ def test_old_syntax_is_rewritten_line_for_line(tmp_path):
     assert modernised(code) == (code, {})  # Today's Stan is left as it is.
     need("pystan")
     (tmp_path / "new.stan").write_text(code)
-    subprocess.run([stan_library._home("pystan")[1], tmp_path / "new.stan"], check=True)
+    subprocess.run([library._home("pystan")[1], tmp_path / "new.stan"], check=True)
 
 
 def program(text, folder, data=None, **options):
@@ -173,11 +174,11 @@ def awkward_cmdstan(tmp_path, monkeypatch):
     need("cmdstan")
     home = tmp_path / "cmd stan"
     home.mkdir()
-    for entry in stan_library._home("cmdstan")[0].iterdir():
+    for entry in library._home("cmdstan")[0].iterdir():
         (home / entry.name).symlink_to(entry)
     monkeypatch.setenv("CMDSTAN", str(home))
     monkeypatch.setenv("MAKEFLAGS", "-j4")
-    monkeypatch.setattr(stan_library, "cache_home", lambda: tmp_path / "a cache")
+    monkeypatch.setattr(library, "cache_home", lambda: tmp_path / "a cache")
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -208,9 +209,9 @@ def test_an_awkward_program_is_merged_as_it_was_written(backend, tmp_path, reque
 
 def test_on_macos_tbb_would_leave_pythons_allocator_alone():
     need("cmdstan")
-    rules = Path(stan_library.__file__).with_suffix(".mk")
+    rules = Path(library.__file__).with_suffix(".mk")
     command = ["make", "-n", "-f", "makefile", "-f", rules, "OS=Darwin", "melding-library"]
-    planned = subprocess.check_output(command, cwd=stan_library._home("cmdstan")[0], text=True)
+    planned = subprocess.check_output(command, cwd=library._home("cmdstan")[0], text=True)
     assert "tbb" in planned and "tbbmalloc" not in planned
 
 
@@ -252,7 +253,7 @@ def test_two_programs_that_share_a_simplex_are_sampled_jointly(backend, tmp_path
 
 WHERE_IT_IS_KEPT = """
 from pathlib import Path
-from melding.engines import stan_library as library
+from melding.engines.stan import library
 library.require = lambda backend: "2.35"
 library._home = lambda backend: (Path("stan"), Path("stanc"))
 library._run = lambda command, folder: Path(command[2].removeprefix("--o=")).touch()
@@ -263,7 +264,7 @@ print(library.build("model {}", "pystan"))
 
 @pytest.mark.slow
 def test_only_an_edit_to_how_stan_is_compiled_compiles_it_again(tmp_path):
-    copy = shutil.copytree(Path(stan_library.__file__).parents[1], tmp_path / "melding")
+    copy = shutil.copytree(Path(library.__file__).parents[2], tmp_path / "melding")
 
     def kept_at(*edited):
         for name in edited:
@@ -274,5 +275,5 @@ def test_only_an_edit_to_how_stan_is_compiled_compiles_it_again(tmp_path):
         return subprocess.check_output(line, cwd=tmp_path, env=environment)
 
     first = kept_at()
-    assert kept_at("core/merge.py", "engines/stan.py", "runtime/fingerprint.py") == first
-    assert kept_at("engines/stan_density.cpp") != first
+    assert kept_at("core/merge.py", "engines/stan/model.py", "runtime/fingerprint.py") == first
+    assert kept_at("engines/stan/density.cpp") != first

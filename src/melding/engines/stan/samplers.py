@@ -22,12 +22,12 @@ import numpy as np
 
 from melding.arrays import Values
 from melding.core.part import Length
+from melding.engines.installed import require
 from melding.runtime.clock import compiling
 from melding.runtime.fingerprint import Description
 from melding.runtime.storage import cache_home, replacing, scratch_folder
 
-from .installed import require
-from .stan_library import MODEL_NAME
+from .library import MODEL_NAME
 
 # cmdstanpy's name for each setting, and PyStan's.
 SETTINGS = {

@@ -8,13 +8,13 @@ import numpy as np
 from scipy import stats
 
 from melding.arrays import Array, Values
+from melding.engines.graph import UnknownPrior
+from melding.engines.installed import EngineError, require
+from melding.engines.program import FilePart, engine_seed
+from melding.engines.stated import FlatPrior, joined, made, truncated
 from melding.files.node_names import apply_links, assemble, variable_of, variables_in
 
-from . import bugs, r_session
-from .graph import UnknownPrior
-from .installed import EngineError, require
-from .program import FilePart, engine_seed
-from .stated import FlatPrior, joined, made, truncated
+from . import dialect, r_session
 
 
 def _sd(tau: Any, sd: Any, var: Any = None) -> float:
@@ -120,7 +120,7 @@ class BugsPart(FilePart):
 
     def as_r(self) -> tuple[str, Values]:
         """The model block for `priors.R`, and the data that it sees."""
-        return bugs.for_nimble(self.source, self.path), dict(self.data)
+        return dialect.for_nimble(self.source, self.path), dict(self.data)
 
     def _read(self, reader: Callable[..., Any], *arguments: Any) -> Any:
         require(self.engine)
@@ -131,7 +131,7 @@ class BugsPart(FilePart):
 
     def stated_prior(self, link: str, links: Collection[str]) -> Any:
         variables = map(variable_of, self.nodes([link]))
-        if not any(bugs.is_defined(self.source, variable) for variable in variables):
+        if not any(dialect.is_defined(self.source, variable) for variable in variables):
             return FlatPrior()
         return self._read(_stated_prior, self.key_of(link), self.name)
 

@@ -11,15 +11,15 @@ from melding.arrays import Values
 from melding.core.agreement import Reading
 from melding.core.part import Length, part_of
 from melding.core.supports import Real, support_of
+from melding.engines.graph import Cut, UnknownPrior
+from melding.engines.installed import require
+from melding.engines.program import Program
 from melding.errors import MeldingError
 from melding.files.node_names import assemble
 from melding.runtime.clock import compiling
 
-from . import bugs, r_session
-from .bugs_priors import BugsPart
-from .graph import Cut, UnknownPrior
-from .installed import require
-from .program import Program
+from . import dialect, r_session
+from .priors import BugsPart
 
 _MODULES = {
     "mix": ("dnormmix", "dbetabin"),
@@ -52,7 +52,7 @@ class _JagsPart(BugsPart):
 
     def __init__(self, model: Jags) -> None:
         super().__init__(model)
-        called = re.findall(r"([\w.]+)\s*\(", bugs.model_only(self.source))
+        called = re.findall(r"([\w.]+)\s*\(", dialect.model_only(self.source))
         needed = [module for module, names in _MODULES.items() if set(names) & set(called)]
         self.modules = list(dict.fromkeys([*model.modules, *needed]))
 
@@ -68,13 +68,13 @@ class _JagsPart(BugsPart):
 
     def as_r(self) -> tuple[str, Values]:
         """JAGS itself works out what a data block adds to the data."""
-        block, data = bugs.data_block(self.source), dict(self.data)
+        block, data = dialect.data_block(self.source), dict(self.data)
         if "~" in block:
             raise UnknownPrior("its data block is random")
         if block:
-            rows = r_session.columns(self._run_alone(block, data, bugs.defined_in(block), 1, 1))
+            rows = r_session.columns(self._run_alone(block, data, dialect.defined_in(block), 1, 1))
             data |= {name: values[0] for name, values in assemble(rows.items()).items()}
-        return bugs.as_r(self.source), data
+        return dialect.as_r(self.source), data
 
     def why_no_density(self, links: Collection[str]) -> str:
         return f"JAGS gives no density for '{self.name}' (Nimble would, from the same file)"
@@ -83,7 +83,7 @@ class _JagsPart(BugsPart):
         raise UnknownPrior(self.why_no_density(links))
 
     def simulate(self, program: str, variables: list[str], count: int, seed: int) -> Any:
-        return self._run_alone(bugs.for_jags(program), self.as_r()[1], variables, count, seed)
+        return self._run_alone(dialect.for_jags(program), self.as_r()[1], variables, count, seed)
 
     def _run_alone(self, code: str, data: Values, names: list[str], count: int, seed: int) -> Any:
         with r_session.LOCK:
@@ -95,7 +95,7 @@ class _JagsPart(BugsPart):
         return False
 
     def run(self, length: Length, seed: int, initial: Values) -> Values:
-        program = bugs.for_jags(self.source), self.data, initial, self.modules
+        program = dialect.for_jags(self.source), self.data, initial, self.modules
         sweeps = length.draws, length.warmup * length.thin, length.thin
         try:
             with r_session.LOCK:
@@ -104,4 +104,4 @@ class _JagsPart(BugsPart):
                 matrix = r_session.call("jags_run", model, self.recorded, *sweeps)
                 return assemble(r_session.columns(matrix).items())
         except r_session.RError as error:
-            raise bugs.explain("JAGS", str(error), self.source, self.path) from None
+            raise dialect.explain("JAGS", str(error), self.source, self.path) from None

@@ -13,17 +13,17 @@ from melding.core.constraints import SHARES, SYMMETRIC
 from melding.core.density import Density, Packed, Term
 from melding.core.part import Conditional, Length, Update, part_of
 from melding.core.supports import Integer, Layout, Real, support_of
+from melding.engines.graph import Cut, Graph
+from melding.engines.installed import require
+from melding.engines.program import Program, engine_seed
 from melding.errors import listed, warn
 from melding.files.node_names import apply_links, assemble, variable_of, variables_in
 from melding.files.tables import read_text
 from melding.runtime.clock import compiling
 from melding.runtime.fingerprint import fingerprint
 
-from . import bugs, r_session
-from .bugs_priors import BugsPart
-from .graph import Cut, Graph
-from .installed import require
-from .program import Program, engine_seed
+from . import dialect, r_session
+from .priors import BugsPart
 
 TYPICAL_STARTS, RANDOM_STARTS = 5, 10
 CONSTRAINTS = {("ddirch", 1): [SHARES], ("dwish", 2): [SYMMETRIC], ("dinvwish", 2): [SYMMETRIC]}
@@ -60,7 +60,7 @@ class _NimblePart(BugsPart):
         self.undefined = [
             variable
             for variable in variables_in(self.links)
-            if not bugs.is_defined(self.source, variable)
+            if not dialect.is_defined(self.source, variable)
         ]
         self.inputs = [
             link
@@ -70,7 +70,7 @@ class _NimblePart(BugsPart):
 
     def why_no_density(self, links: Collection[str]) -> str:
         nodes = self.nodes([link for link in links if link not in self.inputs])
-        if all(bugs.is_stochastic(self.source, variable_of(node)) for node in nodes):
+        if all(dialect.is_stochastic(self.source, variable_of(node)) for node in nodes):
             return ""
         return (
             f"NIMBLE has a density only for a link that is a stochastic node, and in "
@@ -80,14 +80,14 @@ class _NimblePart(BugsPart):
 
     def _check(self) -> Any:
         """Refuse what NIMBLE would misread. Returns the functions that are merely ambiguous."""
-        code = bugs.for_nimble(self.source, self.path)
+        code = dialect.for_nimble(self.source, self.path)
         require("nimble")
         return self._call("nimble_check", code, self.data, [*self.starts[0], *self.undefined])
 
     def _model(self) -> Any:
         """NIMBLE's model of the program, not compiled. Each process builds it once."""
         self._check()
-        code = bugs.for_nimble(self.source, self.path)
+        code = dialect.for_nimble(self.source, self.path)
         arguments = code, self.data, self.starts[0], self.functions
         key = fingerprint(arguments)
         if key not in _built:
@@ -131,7 +131,7 @@ class _NimblePart(BugsPart):
         return Graph(parents, set(unknown), set(observed)).cut(cut, kept)
 
     def simulate(self, program: str, variables: list[str], count: int, seed: int) -> Any:
-        code = bugs.for_nimble(program, self.path)
+        code = dialect.for_nimble(program, self.path)
         model = r_session.call("nimble_model", code, self.data, {}, self.functions)
         return r_session.call("nimble_simulate", model, variables, count, seed)
 
@@ -154,10 +154,10 @@ class _NimblePart(BugsPart):
         try:
             return r_session.call(function, *arguments)
         except r_session.RError as error:
-            raise bugs.explain("NIMBLE", str(error), self.source, self.path) from None
+            raise dialect.explain("NIMBLE", str(error), self.source, self.path) from None
 
     def _build(self, stored: Collection[str]) -> Any:
-        code = bugs.for_nimble(self.source, self.path)
+        code = dialect.for_nimble(self.source, self.path)
         arguments = (
             code,
             self.data,
@@ -208,7 +208,7 @@ class _NimblePart(BugsPart):
                 "nimble_start", built, self.initial(chain), rows, seed, RANDOM_STARTS
             )[0]
             if fault:
-                raise bugs.explain("NIMBLE", fault, self.source, self.path)
+                raise dialect.explain("NIMBLE", fault, self.source, self.path)
             start = own.unpack(np.array(self._call("nimble_own_values", built))[None])
             with compiling():
                 self._call("nimble_compile", built)

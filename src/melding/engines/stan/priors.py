@@ -20,13 +20,14 @@ import numpy as np
 from scipy import stats
 
 from melding.arrays import Array
+from melding.engines.brackets import closing, outermost
+from melding.engines.graph import Graph, UnknownPrior
+from melding.engines.stated import FlatPrior, joined, made, truncated
 from melding.files.node_names import apply_links, nodes_of, parse, variable_of, variables_in
 
-from . import stan_text
-from .graph import Graph, UnknownPrior
-from .stan_text import Statement, words
-from .stan_values import Constants, parsed
-from .stated import FlatPrior, joined, made, truncated
+from . import syntax
+from .syntax import Statement, words
+from .values import Constants, parsed
 
 FAMILIES: dict[str, Callable[..., Any]] = {
     "std_normal": lambda: stats.norm(0, 1),
@@ -65,9 +66,9 @@ class Sampling(NamedTuple):
     def of(cls, statement: Statement) -> "Sampling | None":
         found = next(filter(None, (re.fullmatch(f, statement.text) for f in _SAMPLING)), None)
         opening = statement.text.index("(", found.end("family")) if found else 0
-        if not found or stan_text.closing(statement.text, opening) != found.end("arguments") + 1:
+        if not found or closing(statement.text, opening) != found.end("arguments") + 1:
             return None
-        arguments, ends = (found[k] and stan_text.parts(found[k]) for k in ("arguments", "ends"))
+        arguments, ends = (found[k] and syntax.parts(found[k]) for k in ("arguments", "ends"))
         return cls(found["left"].strip(), found["family"], arguments or [], ends or [])
 
     @property
@@ -88,7 +89,7 @@ class Priors(Constants):
     ) -> None:
         super().__init__(code, {name: data[name] for name in data.keys() - links})
         self.links, self.has_likelihood = links, has_likelihood
-        span = stan_text.block(code, "functions") or range(0)
+        span = syntax.block(code, "functions") or range(0)
         self.functions = code[span.start : span.stop]
         self.model = [s for s in self.statements if s.block != "generated quantities"]
         self.sampling = [(s, found) for s in self.model if (found := Sampling.of(s))]
@@ -161,7 +162,7 @@ class Priors(Constants):
 
     def _own_functions(self, text: str) -> set[str]:
         """The program's own functions that `text` calls."""
-        heads = "".join(self.functions[p] for p in stan_text.outermost(self.functions, 0))
+        heads = "".join(self.functions[p] for p in outermost(self.functions, 0))
         return words(heads) & set(re.findall(r"(\w+)\s*\(", text))
 
     def _hides_a_prior(self, family: str) -> bool:
@@ -169,8 +170,8 @@ class Priors(Constants):
         found = re.search(rf"\b{family}_lp[dm]f\s*\(([^{{|]*)\)\s*\{{", self.functions)
         if not found:
             return False
-        variate, *arguments = (part.split()[-1] for part in stan_text.parts(found[1]))
-        body = self.functions[found.end() : stan_text.closing(self.functions, found.end() - 1)]
+        variate, *arguments = (part.split()[-1] for part in syntax.parts(found[1]))
+        body = self.functions[found.end() : closing(self.functions, found.end() - 1)]
         lefts = map(words, re.findall(r"_lu?pdf\s*\(([^|;]*)", body))
         return any(variate not in left and left.intersection(arguments) for left in lefts)
 

@@ -18,14 +18,14 @@ from melding.core.agreement import Order
 from melding.core.density import Constant, Density, Packed
 from melding.core.part import Length, part_of
 from melding.core.supports import Integer, Layout, Real
+from melding.engines.c_density import gradient_at, value_at
+from melding.engines.graph import Cut, Graph
+from melding.engines.installed import EngineError, require
 from melding.errors import MeldingError
 from melding.files.stan_output import statistics_among
 from melding.runtime.clock import compiling, count_as_compiling
 from melding.runtime.fingerprint import fingerprint
 
-from .c_density import gradient_at, value_at
-from .graph import Cut, Graph
-from .installed import EngineError, require
 from .traced import Compiled, Traced, TracedPart, Variable, slices_of
 
 UNCOMPILED = "FAST_COMPILE"  # PyTensor's mode for what runs only once, or on whole arrays.

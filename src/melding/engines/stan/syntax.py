@@ -4,14 +4,14 @@ Every rewrite keeps each statement on its line, so Stan's line numbers stay true
 """
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from melding.core import constraints
+from melding.engines.brackets import closing, outermost
+from melding.engines.installed import EngineError
 from melding.files.tables import read_text
-
-from .installed import EngineError
 
 # The types that have a constraint, each with what `constraints.py` can mend of it.
 VECTORS = {
@@ -59,28 +59,6 @@ def plain(source: str, folder: Path, depth: int = 0) -> str:
 def unused(name: str, text: str) -> str:
     """A name of ours, lengthened until the program has none like it."""
     return unused(f"{name}0", text) if name in text else name
-
-
-def outermost(text: str, start: int) -> Iterator[int]:
-    """The positions from `start` that no later bracket encloses, to the one that closes them."""
-    depth, quoted = 0, False
-    for position in range(start, len(text)):
-        quoted ^= text[position] == '"'
-        if not quoted:
-            depth += text[position] in "([{"
-            if depth == 0:
-                yield position
-            depth -= text[position] in ")]}"
-            if depth < 0:
-                return
-
-
-def closing(text: str, opening: int) -> int:
-    """The position just past the bracket that matches the one at `opening`."""
-    for position in outermost(text, opening + 1):
-        if text[position] == {"(": ")", "[": "]", "{": "}", "<": ">"}[text[opening]]:
-            return position + 1
-    return len(text)
 
 
 def bracketed(text: str, start: int, opener: str) -> tuple[str, int]:

@@ -1,6 +1,6 @@
 """A Stan program as a merge sees it: a density of its links and its other parameters.
 
-Links that are parameters have been freed from their constraints (`stan_text.with_free`), so
+Links that are parameters have been freed from their constraints (`syntax.with_free`), so
 they go into Stan's unconstrained vector as they are. Links that are data go into the data.
 """
 
@@ -15,12 +15,12 @@ from melding.core.agreement import Reading, agree
 from melding.core.density import Constant, Density, Packed, Term
 from melding.core.part import Conditional
 from melding.core.supports import Integer, Layout, Real, support_of
+from melding.engines.c_density import gradient_at, value_at
 from melding.errors import MeldingError
 from melding.files.node_names import Links, apply_links, nodes_of, variable_of, variables_in
 
-from .c_density import gradient_at, value_at
-from .stan_library import Instance
-from .stan_values import Constants
+from .library import Instance
+from .values import Constants
 
 TRIED = range(0, 5000, 97)  # Stored draws, well apart, until the program can be run with one.
 Cell = tuple[str, int]  # A datum's name and element, or no name and a place among the parameters.

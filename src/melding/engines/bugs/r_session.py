@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from melding.arrays import Array, Values
-
-from .installed import EngineError
+from melding.engines.installed import EngineError
 
 # R has one interpreter and one random stream, so a chain holds this from start to finish.
 LOCK = threading.RLock()

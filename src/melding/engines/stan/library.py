@@ -16,11 +16,10 @@ from typing import Any
 import numpy as np
 
 from melding.arrays import Array
+from melding.engines.installed import require
 from melding.runtime.clock import compiling
 from melding.runtime.fingerprint import Description, source_hash
 from melding.runtime.storage import cache_home, replacing, scratch_folder
-
-from .installed import require
 
 MODEL_NAME = "program__"  # No Stan variable can end in two underscores, so none can clash.
 _HERE = Path(__file__).parent
@@ -30,7 +29,7 @@ def build(source: str, backend: str) -> Path:
     """Raises a RuntimeError with the compiler's words if that fails."""
     home, stanc = _home(backend)
     # Of our own files only those that say how it is compiled, so other edits cost nothing.
-    recipe = source_hash(_HERE, "stan_library.*"), source_hash(_HERE, "*.cpp")
+    recipe = source_hash(_HERE, "library.*"), source_hash(_HERE, "*.cpp")
     folder = cache_home() / "stan" / Description(str(home), require(backend), recipe).key
     library = folder / f"density_{Description(source).key}.so"
     if not library.exists():
@@ -38,7 +37,7 @@ def build(source: str, backend: str) -> Path:
             program, code = work / "program.stan", work / "program.cpp"
             program.write_text(source, encoding="utf-8")
             _run([stanc, f"--name={MODEL_NAME}", f"--o={code}", program], home)
-            code.write_bytes(code.read_bytes() + (_HERE / "stan_density.cpp").read_bytes())
+            code.write_bytes(code.read_bytes() + (_HERE / "density.cpp").read_bytes())
             if backend == "cmdstan":
                 _compile_with_cmdstan(home, code, scratch, folder / "solvers.o")
             else:
@@ -59,7 +58,7 @@ def _home(backend: str) -> tuple[Path, Path]:
 
 
 def _compile_with_cmdstan(home: Path, code: Path, library: Path, solvers: Path) -> None:
-    make = [os.environ.get("MAKE", "make"), "-s", "-f", "makefile", "-f", _HERE / "stan_library.mk"]
+    make = [os.environ.get("MAKE", "make"), "-s", "-f", "makefile", "-f", _HERE / "library.mk"]
     if not solvers.exists():
         with replacing(solvers) as scratch:
             _run([*make, "melding-solvers"], home, OUTPUT=scratch)
@@ -86,7 +85,7 @@ def _run(command: list[Any], folder: Path, **variables: Path) -> None:
 
 
 class Instance:
-    """One copy of a compiled program, with its data. `stan_density.cpp` has its functions."""
+    """One copy of a compiled program, with its data. `density.cpp` has its functions."""
 
     def __init__(self, path: Path) -> None:
         # This kind keeps Python's lock, so threads never share Stan's memory for gradients.

@@ -13,19 +13,19 @@ from melding.arrays import Array, Values
 from melding.core.agreement import Reading
 from melding.core.part import Conditional, Length, part_of
 from melding.core.supports import Integer, Real
+from melding.engines.graph import Cut, UnknownPrior
+from melding.engines.installed import FIXES, EngineError, require, status
+from melding.engines.program import FilePart, Program
 from melding.errors import MeldingError, check_dict, listed, warn
 from melding.files.node_names import apply_links, variable_of
 from melding.files.stan_output import STATISTICS, with_depth_flag
 
-from . import stan_samplers, stan_text
-from .graph import Cut, UnknownPrior
-from .installed import FIXES, EngineError, require, status
-from .old_stan import modernised
-from .program import FilePart, Program
-from .stan_library import Instance, build
-from .stan_merge import Merging
-from .stan_priors import Priors
-from .stan_values import Constants
+from . import samplers, syntax
+from .library import Instance, build
+from .merge import Merging
+from .old_syntax import modernised
+from .priors import Priors
+from .values import Constants
 
 BACKENDS = ("cmdstan", "pystan")
 PRIOR_CHAINS, PRIOR_THIN = 4, 10  # An estimate takes its draws for independent.
@@ -77,11 +77,11 @@ class Stan(Program):
             raise MeldingError(f"backend must be one of {listed(BACKENDS)}; found {backend!r}")
         check_dict(settings or {}, f"the settings of '{self.name}'")
         self.backend, self.settings = backend, dict(settings or {})
-        unknown = self.settings.keys() - stan_samplers.SETTINGS.keys()
+        unknown = self.settings.keys() - samplers.SETTINGS.keys()
         if unknown:
-            known = listed(stan_samplers.SETTINGS)
+            known = listed(samplers.SETTINGS)
             raise MeldingError(f"Stan's settings are {known}; found {listed(sorted(unknown))}")
-        self.source = stan_text.plain(self.source, self.path.parent)
+        self.source = syntax.plain(self.source, self.path.parent)
         self.data = data = dict(self.data)
         for name, array in data.items():
             if np.isnan(array).any():
@@ -106,7 +106,7 @@ class Stan(Program):
 
     def _check_prior(self, prior: "Stan", changed: Collection[str]) -> None:
         """A run that still had its likelihood would pass the posterior off as the prior."""
-        unread = set(changed) - stan_text.words(prior.source)
+        unread = set(changed) - syntax.words(prior.source)
         if unread:
             raise MeldingError(
                 f"{prior.path} has no data {listed(sorted(unread))} for `prior_data`"
@@ -128,7 +128,7 @@ class _StanPart(FilePart):
         self.backend, self.settings = model.backend, model.settings
         self.prior = model.prior and _StanPart(model.prior)
         self.code, self.renamed = modernised(self.source)
-        self.declared = stan_text.declarations(self.code)
+        self.declared = syntax.declarations(self.code)
         self.inputs = [
             link
             for link in self.links.values()
@@ -149,7 +149,7 @@ class _StanPart(FilePart):
         written = {new: old for old, new in self.renamed.items()}
         return {written.get(name, name): value for name, value in values.items()}
 
-    def _declaration(self, node: str) -> stan_text.Declaration | None:
+    def _declaration(self, node: str) -> syntax.Declaration | None:
         return self.declared.get(variable_of(self._in_code(node)))
 
     def why_no_density(self, links: Collection[str]) -> str:
@@ -223,7 +223,7 @@ class _StanPart(FilePart):
         return backend
 
     def _library(self, stored: Collection[str]) -> Path:
-        code = stan_text.with_free(self.code, self._variables(stored))
+        code = syntax.with_free(self.code, self._variables(stored))
         return self._guarded(build, code, self._backend())
 
     def prepare(self, stored: Collection[str]) -> bool:
@@ -231,7 +231,7 @@ class _StanPart(FilePart):
             self._library(stored)
         else:
             data = self._for_code(self.data)
-            self._guarded(stan_samplers.prepare, self._backend(), self.code, data)
+            self._guarded(samplers.prepare, self._backend(), self.code, data)
         return False
 
     def conditional(self, given: Values, rng: np.random.Generator, chain: int) -> Conditional:
@@ -247,7 +247,7 @@ class _StanPart(FilePart):
     def run(self, length: Length, seed: int, initial: Values) -> Values:
         data, initial = self._for_code(self.data), self._for_code(initial)
         arguments = self._backend(), self.code, data, initial, self.settings, length, seed
-        values = self._as_written(self._guarded(stan_samplers.run, *arguments))
+        values = self._as_written(self._guarded(samplers.run, *arguments))
         self._check_recorded(values)
         statistics = {name: values[name] for name in STATISTICS if name in values}
         deepest = self.settings.get("max_treedepth")
@@ -261,7 +261,7 @@ class _StanPart(FilePart):
             )
 
     def text_that_reads_data(self) -> str:
-        span = stan_text.block(self.source, "data") or range(0)
+        span = syntax.block(self.source, "data") or range(0)
         return self.source[span.start : span.stop]
 
     def _guarded(self, work: Any, *arguments: Any) -> Any:

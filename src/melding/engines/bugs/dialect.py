@@ -6,8 +6,8 @@ Every rewrite keeps each statement on its line, so an engine's line numbers stay
 import re
 from pathlib import Path
 
-from .installed import EngineError
-from .stan_text import closing
+from melding.engines.brackets import closing
+from melding.engines.installed import EngineError
 
 _NAME = r"[A-Za-z][\w.]*"
 # Classic BUGS names the model, and declares more.

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from melding.arrays import Array
+from melding.engines.graph import UnknownPrior
 
-from . import stan_text
-from .graph import UnknownPrior
+from . import syntax
 
 OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -65,8 +65,8 @@ def parsed(text: str) -> ast.expr:
 
 class Constants:
     def __init__(self, code: str, data: Mapping[str, Array]) -> None:
-        self.statements = stan_text.statements(code)
-        self.declared = stan_text.declarations(code, stan_text.BLOCKS)
+        self.statements = syntax.statements(code)
+        self.declared = syntax.declarations(code, syntax.BLOCKS)
         self.data = {
             name: (values if self.declared[name].kind == "int" else values.astype(float))[()]
             for name, values in data.items()

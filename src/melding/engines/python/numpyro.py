@@ -14,13 +14,13 @@ from melding.core.agreement import Order
 from melding.core.density import Density, Packed
 from melding.core.part import Length, part_of
 from melding.core.supports import Integer, Layout, Real
+from melding.engines.graph import Graph, UnknownPrior
+from melding.engines.installed import EngineError, require
+from melding.engines.program import engine_seed
 from melding.errors import MeldingError, check_dict
 from melding.runtime.clock import compiling
 from melding.runtime.fingerprint import fingerprint
 
-from .graph import Graph, UnknownPrior
-from .installed import EngineError, require
-from .program import engine_seed
 from .traced import Compiled, Traced, TracedPart, Variable, slices_of
 
 # Stan's names for the statistics of an iteration, and NumPyro's.

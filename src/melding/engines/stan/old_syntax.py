@@ -5,7 +5,9 @@ Only what today's Stan would refuse is changed, and each statement stays on its 
 
 import re
 
-from .stan_text import TYPES, bracketed, closing, outermost, parts, unused
+from melding.engines.brackets import closing, outermost
+
+from .syntax import TYPES, bracketed, parts, unused
 
 _NOW_RESERVED = ("array", "complex", "lower", "multiplier", "offset", "tuple", "upper")
 _RENAMED = {

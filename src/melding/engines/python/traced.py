@@ -18,13 +18,12 @@ from melding.core.agreement import Order, Reading
 from melding.core.density import Density, Term
 from melding.core.part import Conditional, Length
 from melding.core.supports import Integer, Layout, Real
+from melding.engines.graph import Cut, Graph, UnknownPrior
+from melding.engines.installed import EngineError
+from melding.engines.program import Foreign, ProgramPart
+from melding.engines.stated import FlatPrior
 from melding.errors import MeldingError, check_dict, listed
 from melding.files.node_names import apply_links, linked_axes
-
-from .graph import Cut, Graph, UnknownPrior
-from .installed import EngineError
-from .program import Foreign, ProgramPart
-from .stated import FlatPrior
 
 GIVE_MARGINAL = "Give its `prior_marginal`."
 GIVE_DRAWS = "If it runs by itself, sample it so, and give its draws to melding.Draws."

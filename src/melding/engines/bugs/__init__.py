@@ -1,0 +1,1 @@
+"""BUGS programs, run in R. Start at `jags.py` or `nimble.py`."""

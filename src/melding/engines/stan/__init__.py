@@ -1,0 +1,1 @@
+"""Stan programs, run by CmdStan or PyStan. Start at `model.py`."""
