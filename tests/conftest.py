@@ -50,5 +50,5 @@ def no_data(monkeypatch, tmp_path):
 @pytest.fixture
 def plain_loops(monkeypatch):
     """Plain densities never get a compiled loop, which a test could not tamper with."""
-    target = "melding.runtime.compiler.NumbaCompiler._is_worth_compiling"
-    monkeypatch.setattr(target, lambda self, function: False)
+    target = "melding.runtime.compiler._is_worth_compiling"
+    monkeypatch.setattr(target, lambda function: False)

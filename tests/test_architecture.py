@@ -16,8 +16,8 @@ FILES = {
     for path in (SOURCE / package).rglob("*.py")
 }
 # Lowest first. Each may import itself and those in earlier rows.
-LIBRARY = ["arrays errors", "core", "runtime files", "samplers engines draws", "approximate"]
-LIBRARY += ["runs", "diagnostics", "sampling", "mixed plots toolkit"]
+LIBRARY = ["arrays errors", "vectors", "model", "runtime files", "core", "mcmc engines draws"]
+LIBRARY += ["approximate", "runs", "diagnostics", "sampling", "mixed plots toolkit"]
 PAPER = ["common", "studies", "review", "book", "cli", "__main__"]
 DOORS = {"melding", "melding.engines", "melding.mixed", "melding.plots", "melding.toolkit"}
 
@@ -49,7 +49,7 @@ def place(module):
 
 def test_no_files_import_each_other_in_a_circle():
     graph = {module: imports(module) for module in FILES}
-    assert "melding.core.proposals" in graph["melding.core.merge"]
+    assert "melding.core.blocks" in graph["melding.core.merge"]
     assert set(TopologicalSorter(graph).static_order()) == set(FILES)
 
 
@@ -64,9 +64,12 @@ def test_each_folder_imports_only_those_below_it():
                 assert module.startswith("melding_paper") and other in DOORS, (module, other)
 
 
-def test_the_core_imports_nothing_else_and_generates_no_code():
+def test_the_core_is_short_imports_only_plumbing_and_generates_no_code():
     core = [module for module in FILES if module.startswith("melding.core")]
-    assert set().union(*map(imports, core)) - set(core) == {"melding.arrays", "melding.errors"}
+    assert sum(FILES[module].read_text(encoding="utf-8").count("\n") for module in core) < 1300
+    used = {name.removeprefix("melding.") for module in core for name in imports(module)}
+    outside = {name for name in used if not name.startswith(("core", "model"))}
+    assert outside == {"arrays", "errors", "vectors", "runtime.evaluator"}
     for module in core:
         nodes = ast.walk(ast.parse(FILES[module].read_text(encoding="utf-8")))
         names = {node.id for node in nodes if isinstance(node, ast.Name)}

@@ -9,8 +9,6 @@ and `melding.plots` list. Every other module is internal; docs/architecture.md m
 """
 
 from .approximate.estimated import EstimatedMarginal
-from .core.chain import Chain
-from .core.normal import Normal
 from .core.pools import (
     CompleteDictatorialPool,
     LinearPool,
@@ -18,17 +16,15 @@ from .core.pools import (
     PartialDictatorialPool,
     ProductOfExperts,
 )
-from .core.submodel import Submodel
-from .core.supports import Integer, Real
-from .core.target import compilers
 from .draws import Draws
 from .errors import MeldingError, MeldingWarning
-from .runtime.compiler import NumbaCompiler
+from .model.chain import Chain
+from .model.normal import Normal
+from .model.submodel import Submodel
+from .model.supports import Integer, Real
 from .sampling.fit import Fit
 from .sampling.pooled_prior import PooledPrior
 from .sampling.sample import sample
-
-compilers.append(NumbaCompiler())
 
 __all__ = [
     "Chain",

@@ -9,12 +9,6 @@ from numba import njit
 from numpy.typing import ArrayLike
 
 from melding.arrays import Values, count_of
-from melding.core.agreement import Order
-from melding.core.constraints import put_on_own_constraints
-from melding.core.density import Constant, Density, Term, flat_density
-from melding.core.marginals import Marginal, as_marginal
-from melding.core.part import Conditional, Model, Part, part_of
-from melding.core.supports import Real, support_of
 from melding.errors import MeldingError, check_dict, check_name, collecting, listed
 from melding.files import draw_files
 from melding.files.node_names import (
@@ -27,6 +21,12 @@ from melding.files.node_names import (
     variable_of,
 )
 from melding.files.stan_output import STATISTICS
+from melding.model.agreement import Order
+from melding.model.constraints import put_on_own_constraints
+from melding.model.density import Constant, Density, Term, flat_density
+from melding.model.marginals import Marginal, as_marginal
+from melding.model.part import Conditional, Model, Part, part_of
+from melding.model.supports import Real, support_of
 
 
 class Draws(Model):
@@ -125,7 +125,7 @@ class DrawsPart(Part):
             shapes, links or {name: name for name in self.supports}, self.name, origins
         )
 
-    def conditional(self, given: Values, rng: np.random.Generator, chain: int) -> Conditional:
+    def conditional(self, given: Values, rng: np.random.Generator, replicate: int) -> Conditional:
         """A plug-in estimate, for the joint sampler: every variable is a constant."""
         label = f"the value that '{self.name}' plugs in"
         supports = {name: Real(draws.shape[1:]) for name, draws in self._values.items()}
@@ -138,12 +138,12 @@ class DrawsPart(Part):
     def is_too_few_for(self, chains: int) -> bool:
         return count_of(self._values) < 2 * chains
 
-    def share(self, chain: int, chains: int) -> Values:
+    def share(self, replicate: int, chains: int) -> Values:
         """The draws for one of several chains. All of them, if they are too few to deal out."""
         values = self._values | self.statistics
         if self.is_too_few_for(chains):
             return values
-        return {name: np.array_split(draws, chains)[chain] for name, draws in values.items()}
+        return {name: np.array_split(draws, chains)[replicate] for name, draws in values.items()}
 
 
 @njit(cache=True)

@@ -38,19 +38,36 @@ def check_name(name: object) -> None:
         )
 
 
+class Advice(NamedTuple):
+    """A remedy that needs other arguments for `sample`, or other submodels.
+
+    A caller who can change only the length of the run should raise `setting`, to `value` if known.
+    """
+
+    text: str
+    setting: str = "draws"
+    value: int = 0
+
+
 class Concern(NamedTuple):
     """A warning on its way from wherever it arose, perhaps on another machine."""
 
-    kind: str  # Its name in docs/library.md.
+    kind: str  # Its name in the manual's table of warnings.
     subject: str  # Every chain may raise it, and the user hears it once for each subject.
     message: str
     remedy: str = ""
     scope: frozenset[int] = frozenset()  # The positions of the submodels whose fault it may be.
     thin: int = 0  # If thinning would mend it, how much.
+    advice: tuple[Advice, ...] = ()
 
     def __str__(self) -> str:
-        thinning = f"Use thin={self.thin}." if self.thin else ""
-        sentences = self.message[0].upper() + self.message[1:], thinning, self.remedy
+        return self.worded(lambda advice: advice.text)
+
+    def worded(self, advise: Callable[[Advice], str]) -> str:
+        """The whole warning, with its advice in the caller's words."""
+        thinning = [Advice(f"Use thin={self.thin}.", "thin", self.thin)] if self.thin else []
+        advice = dict.fromkeys(map(advise, [*thinning, *self.advice]))
+        sentences = self.message[0].upper() + self.message[1:], *advice, self.remedy
         return f"{' '.join(filter(None, sentences))} [{self.kind}]"
 
 

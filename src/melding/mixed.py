@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from melding.arrays import Array
-from melding.core.supports import Layout, Real
 from melding.errors import MeldingError
+from melding.model.supports import Layout, Real
 
 __all__ = ["BetaWithAtom", "NormalWithAtom", "beta_with_atom", "normal_with_atom"]
 

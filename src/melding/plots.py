@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from melding.core.chain import Chain
 from melding.core.pools import Pool
+from melding.model.chain import Chain
 from melding.sampling.fit import Fit, elements
 from melding.sampling.sample import sample
 

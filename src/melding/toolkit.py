@@ -5,7 +5,7 @@ None of it is about melding, and none of it is a public promise.
 
 from .arrays import Array, Values
 from .diagnostics.effective import mixing
-from .errors import listed
+from .errors import Advice, listed
 from .files.r_files import read_r
 from .files.tables import Table, normalise, read_table, read_text
 from .runtime.clock import timed
@@ -23,6 +23,7 @@ from .runtime.storage import (
 from .runtime.workers import cores, exit_quickly, run_tasks
 
 __all__ = [
+    "Advice",
     "Array",
     "Table",
     "Values",

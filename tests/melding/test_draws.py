@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from melding import Draws, MeldingError
-from melding.core.part import part_of
+from melding.model.part import part_of
 from melding.sampling.fit import build_fit
 
 MATRIX = np.arange(24.0).reshape(4, 2, 3)  # Four draws.

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from melding.arrays import Array, Values, columns_of, count_of, evenly
-from melding.core.supports import Layout, Real, support_of
+from melding.model.supports import Layout, Real, support_of
 
 from .smoothing import likely_support
 

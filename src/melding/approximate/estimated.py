@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from melding.arrays import Values, as_numbers
-from melding.core.agreement import Order
-from melding.core.density import Density
-from melding.core.marginals import Marginal, Supports, marginal_of
-from melding.core.supports import Integer, Real, support_of
 from melding.errors import MeldingError, check_dict, listed
+from melding.model.agreement import Order
+from melding.model.density import Density
+from melding.model.marginals import Marginal, Supports, marginal_of
+from melding.model.supports import Integer, Real, support_of
 
 from .fitted import FittedDensity, fit_density
 

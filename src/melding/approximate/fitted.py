@@ -17,11 +17,11 @@ import numpy as np
 from scipy import linalg, special
 
 from melding.arrays import Array, Values, count_of, evenly
-from melding.core.density import Argument, Constant, Density, Packed
-from melding.core.supports import Layout, Real
 from melding.errors import MeldingError
+from melding.mcmc.plane import Plane, grid_step
+from melding.model.density import Argument, Constant, Density, Packed
+from melding.model.supports import Layout, Real
 from melding.runtime.fingerprint import fingerprint
-from melding.samplers.plane import Plane, grid_step
 
 from .smoothing import SmoothDensity, likely_support, log_density
 

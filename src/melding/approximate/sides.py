@@ -2,39 +2,71 @@
 
 That serves where two neighbours have only draws, and where a merge runs out of draws that have no
 density behind them. The paper's normal approximation (Section 3.2 and Appendix C) is the simplest
-case: each side, and its prior, is one normal.
+case: each side, and its prior, is one normal. `core/normal.py` has its mathematics.
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from melding.arrays import Values, columns_of
-from melding.core.chain import BoundChain
-from melding.core.density import Density, Term, flat_density
-from melding.core.normal import Normal, normal_density, normal_product
-from melding.core.part import Conditional, Model, Part
-from melding.core.plan import Node
-from melding.core.pools import Scope, power_terms
-from melding.core.supports import Integer, support_of
+from melding.arrays import Values, columns_of, count_of
+from melding.core.normal import as_submodel, require_normal_ratio
+from melding.core.plan import Node, Side
+from melding.core.pools import Scope
+from melding.core.stages import Stages
+from melding.core.target import Stored
 from melding.errors import MeldingError, listed
-from melding.samplers.plane import Plane
-from melding.samplers.priors import draw_marginal
+from melding.mcmc.assisted import Record, Usage
+from melding.mcmc.plane import Plane
+from melding.mcmc.priors import draw_marginal
+from melding.mcmc.treatments import Treatment
+from melding.model.chain import BoundChain
+from melding.model.density import Density, Term, flat_density
+from melding.model.normal import Normal, normal_density
+from melding.model.part import Conditional, Model, Part
+from melding.model.supports import Integer, support_of
 
+from .adjustment import adjust
 from .fitted import FittedDensity, fit_density
 
 PRIOR_DRAWS = 20_000
 ALIKE = 1.5  # In the log of the determinant of a covariance.
 
 
-class Approximation(NamedTuple):
-    """A fitted density that stands in for a side."""
+@dataclass
+class Fitted(Treatment):
+    """A fitted density stands in for the side."""
 
     fit: FittedDensity
-    draws: Values  # Every variable of the side, from all chains.
-    priors: Mapping[Scope, Density] = {}  # For the normal approximation, a normal for its prior.
-    fitted_prior: FittedDensity | None = None  # That normal, unless the prior is one already.
+    draws: Values  # Every variable of the side, from all replicates.
+    # For the normal approximation: a normal for its prior, and the fit behind that, if any.
+    priors: Mapping[Scope, Density] = field(default_factory=dict)
+    fitted_prior: FittedDensity | None = None
+
+    proposes = False
+
+    def stored(self, stages: Stages[Record], node: Node, side: Side, replicate: int) -> Stored:
+        return Stored(side.name, {name: self.draws[name] for name in self.fit.layout.supports})
+
+    def submodels(self, side: Side, links: Values, rng: np.random.Generator) -> list[Conditional]:
+        row = rng.integers(len(self.fit.rows))
+        start = {name: self.draws[name][row] for name in self.fit.layout.supports}
+        return [as_submodel(side, self.fit.density(), start)]
+
+    def planes(self, side: Side, links: Values) -> list[list[str]]:
+        return [list(self.fit.layout.supports)]
+
+    def finish(
+        self, record: Record, side: Side, stored: Stored, melded: Values, rng: np.random.Generator
+    ) -> None:
+        """Fill in the side's other variables."""
+        declared = {k: s for node in side.stage.walk() for k, s in node.model.supports.items()}
+        links = {name: melded[name] for name in self.fit.layout.supports}
+        others, adjustment = adjust(self.draws, links, declared, rng)
+        record.values |= others
+        move = "normal" if self.fit.kind == "normal" else "fitted"
+        record.sides[side.name] = Usage(count_of(self.draws), move, adjustment=adjustment)
 
 
 class Junction(Part):
@@ -63,7 +95,7 @@ class Junction(Part):
     def why_no_density(self, links: Collection[str]) -> str:
         return self.reason
 
-    def conditional(self, given: Values, rng: np.random.Generator, chain: int) -> Conditional:
+    def conditional(self, given: Values, rng: np.random.Generator, replicate: int) -> Conditional:
         supports = {name: support_of(draws) for name, draws in given.items()}
         terms = [Term(1, flat_density(f"the junction of {self.name}"))]
         reason = "no draw on one side suits the other, as when only one is in whole numbers"
@@ -78,12 +110,12 @@ def check_approximable(chain: BoundChain, split: str) -> None:
             raise MeldingError(f"the link '{name}' is discrete, so it has no normal approximation")
 
 
-def side_to_fit(link: Sequence[str], sides: Mapping[str, Values]) -> str:
+def side_to_fit(link: Sequence[str], sides: Mapping[Side, Values]) -> Side:
     """At a junction the wider side makes the milder weights. Failing that, carry the least."""
     rows = {k: columns_of({name: v[name] for name in link}).astype(float) for k, v in sides.items()}
     planes = {side: Plane.through(rows[side]) for side in sides if len(rows[side]) > 1}
 
-    def merit(side: str) -> tuple[int, float]:
+    def merit(side: Side) -> tuple[int, float]:
         free = rows[side][:, planes[side].free]
         width = np.linalg.slogdet(np.atleast_2d(np.cov(free.T)))[1] if free.size else 0.0
         return free.shape[1], width + ALIKE * (len(sides[side]) == len(link))
@@ -99,49 +131,25 @@ def side_to_fit(link: Sequence[str], sides: Mapping[str, Values]) -> str:
 
 
 def approximate(
-    chain: BoundChain, node: Node, side: str, draws: Values, normal: bool = False
-) -> Approximation:
-    """`draws` holds every variable of the side, from all chains."""
-    neighbour, link = node.neighbour(chain, side), node.link_to(side)
-    read = {*chain.links[link], *(name for t in node.terms for name in t.density.variables)}
+    chain: BoundChain, node: Node, side: Side, draws: Values, normal: bool = False
+) -> Fitted:
+    """`draws` holds every variable of the side, from all replicates."""
+    read = {*side.names, *(name for term in node.terms for name in term.density.variables)}
     links = {name: values for name, values in draws.items() if name in read}
-    label = f"the draws of {listed(links)} from '{neighbour.name}'"
-    fit = fit_density(label, links, neighbour.supports, "normal" if normal else "link")
-    scope = Scope(link + (side == "right"), (link,))
-    power, marginal = node.powers.get(scope), chain.marginal(scope.position)
+    label = f"the draws of {listed(links)} from '{side.name}'"
+    fit = fit_density(label, links, side.neighbour.supports, "normal" if normal else "link")
+    power, marginal = node.powers.get(side.scope), chain.marginal(side.position)
     if not (normal and power and marginal):
-        return Approximation(fit, draws)
+        return Fitted(fit, draws)
 
-    # The normal approximation also puts a normal in place of the side's prior (Appendix C).
-    supports, fitted_prior = chain.supports(chain.links[link], links), None
+    # The normal approximation also puts a normal in place of the side's prior.
+    supports, fitted_prior = chain.supports(side.names, links), None
     prior = marginal.as_normal(supports)
     if not prior:
-        made = draw_marginal(chain, scope, PRIOR_DRAWS, np.random.default_rng(0), supports)
+        made = draw_marginal(chain, side.scope, PRIOR_DRAWS, np.random.default_rng(0), supports)
         prior = Normal.fit(made)
-        fitted_prior = fit_density(f"the prior of '{neighbour.name}'", made, {}, "normal")
-    if fit.plane.is_whole_space and not normal_product([(1, Normal.fit(links)), (power, prior)]):
-        raise MeldingError(
-            f"the normal approximation of '{neighbour.name}' is not positive definite: in "
-            f"some direction of {listed(links)} its posterior is no tighter than "
-            "its prior. Use method='parallel', or let its prior dictate."
-        )
+        fitted_prior = fit_density(f"the prior of '{side.name}'", made, {}, "normal")
+    if fit.plane.is_whole_space:
+        require_normal_ratio(side, links, prior, power)
     density = fitted_prior.density() if fitted_prior else normal_density(prior)
-    return Approximation(fit, draws, {scope: density}, fitted_prior)
-
-
-def side_as_model(side: Approximation, neighbour: Part, rng: np.random.Generator) -> Conditional:
-    """A submodel whose only variables are the fitted ones. They start at a stored draw."""
-    row, fitted = rng.integers(len(side.fit.rows)), side.fit.layout.supports
-    supports = {name: neighbour.supports.get(name) or support for name, support in fitted.items()}
-    initial = {name: side.draws[name][row] for name in supports}
-    return Conditional(supports, [Term(1, side.fit.density())], initial=initial)
-
-
-def pool_terms(chain: BoundChain, node: Node, sides: Collection[Approximation]) -> list[Term]:
-    """Its factors of the pool, with normals in place of any priors that were approximated."""
-    normals = {scope: density for side in sides for scope, density in side.priors.items()}
-    terms = [Term(node.powers[scope], density) for scope, density in normals.items()]
-    for scope, power in node.powers.items():
-        if power and scope not in normals:
-            terms += power_terms(chain, scope, power)
-    return terms + node.mixture_terms
+    return Fitted(fit, draws, {side.scope: density}, fitted_prior)

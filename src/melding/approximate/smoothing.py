@@ -15,8 +15,8 @@ from scipy import special
 from scipy.spatial import KDTree
 
 from melding.arrays import Array, evenly
-from melding.core.supports import Layout, Real, unconstrain
-from melding.core.vectors import squared_distance
+from melding.model.supports import Layout, Real, unconstrain
+from melding.vectors import squared_distance
 
 COMPONENTS = (1, 2, 3, 4, 6, 9, 13)
 DRAWS_A_PARAMETER = 5

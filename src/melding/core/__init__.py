@@ -10,20 +10,21 @@ puts one *pooled prior* in their place (Section 2.1, equation 9):
     p_meld(phi, psi | Y)  ∝  p_pool(phi)  *  prod_m  p_m(phi_m, psi_m, Y_m) / p_m(phi_m)
 
 That is sampled in *stages*. Each takes some of the factors, and proposes the draws of earlier
-stages. To check this against the paper, read:
+stages. `melding.sample` runs every function in this folder. Read it in this order:
 
-    pools.py      p_pool, as powers and mixtures of prior marginals
-    plan.py       the order of the stages, and which factors each one takes
-    target.py     `form_target` and `log_target`: the density that one stage evaluates
-    proposals.py  `metropolis_hastings`, and the proposal of stored draws
-    merge.py      one Markov chain of one stage
-    stages.py     the stages in order, and the tracing of indices back to whole draws
+    pools.py       p_pool, as powers and mixtures of prior marginals (equations 16 to 24)
+    plan.py        the order of the stages, and which factors each one takes (27)
+    target.py      the density that one stage evaluates (28 and 29)
+    blocks.py      stored draws, laid out to be proposed
+    acceptance.py  one sweep, and its acceptance probabilities (30 to 35)
+    merge.py       one Markov chain of one stage
+    stages.py      running a stage, and tracing indices back to whole draws
+    normal.py      the normal approximation (36 to 38)
 
-`kernels.py` is ordinary adaptive MCMC for psi_m. The other files describe models and tie a user's
-functions to variables. Nothing here imports any other folder of the library.
-
-    merge      a stage after the first, which joins one submodel to the stored draws beside it
-    side       the stored draws on a merge's left, or those on its right
+    chain      submodels in a row. Link j joins submodels j and j + 1, counting from zero.
+    replicate  one run of all the stages, with one Markov chain in each
+    merge      a stage, which joins one submodel to the stored draws beside it, if there are any
+    side       one neighbour's stored draws, in a merge
     unit       one of the paper's "individuals" (Appendix K), such as a patient
     plug-in    a submodel that is one point estimate, which holds its link fixed (Section 5.6)
     program    a submodel in Stan, say, which an engine outside this folder runs

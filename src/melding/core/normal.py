@@ -1,103 +1,76 @@
-"""A joint normal distribution of named variables, and its algebra."""
+"""The normal approximation (Section 3.2 and Appendix C, equations 36 to 38).
 
-from collections.abc import Collection, Mapping, Sequence
+If the middle submodel's prior dictates, and psi_1 and psi_3 are integrated out, the meld is
+
+    p_1(phi_12 | Y_1)                                      p_3(phi_23 | Y_3)
+    -----------------  *  p_2(phi_12, phi_23, psi_2 | Y_2)  *  -----------------       (equation 36)
+       p_1(phi_12)                                            p_3(phi_23)
+
+Each numerator is replaced by the normal with the mean and covariance of that side's draws, and
+each denominator by the normal with those of its prior. That is equation 37, and the merge samples
+it by ordinary MCMC, with no stored draw. We allow any pool, so a side's prior has whatever power
+the plan gave it: -1 in equation 36, and 0 under product-of-experts.
+"""
+
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numba import njit
-from numpy.typing import ArrayLike
 
-from melding.arrays import Array, Values, as_numbers
-from melding.errors import MeldingError, check_dict, listed
+from melding.arrays import Values
+from melding.errors import MeldingError, listed
+from melding.model.chain import BoundChain
+from melding.model.density import Density, Term
+from melding.model.normal import Normal
+from melding.model.part import Conditional
+from melding.model.supports import Layout, Real
 
-from .density import Argument, Constant, Density, Packed
-from .supports import Layout, Real, support_of
-from .vectors import squared_distance
-
-
-@njit(cache=True)
-def _normal_log_density(x: Array, mean: Array, whitener: Array, constant: float) -> float:
-    return constant - squared_distance(x, mean, whitener) / 2
+from .plan import Node, Side
+from .pools import Scope, power_terms
 
 
-def _normal_log_densities(x: Array, mean: Array, whitener: Array, constant: float) -> Array:
-    return constant - np.square((x - mean) @ whitener.T).sum(axis=-1) / 2
+def as_submodel(side: Side, fitted: Density, start: Values) -> Conditional:
+    """A numerator of equation 37: a submodel of links alone, whose density is the `fitted` one."""
+    declared = side.neighbour.supports
+    supports = {name: declared.get(name) or Real(np.shape(start[name])) for name in start}
+    return Conditional(supports, [Term(1, fitted)], initial=start)
 
 
-class Normal:
-    """A joint normal distribution of named variables.
-
-    Args:
-        mean: The mean of each variable, which also gives its shape.
-        covariance: The covariance of the variables, flattened and joined in that order.
-    """
-
-    def __init__(self, mean: Mapping[str, ArrayLike], covariance: ArrayLike) -> None:
-        check_dict(mean, "the mean of a Normal")
-        self.mean = {name: np.asarray(value, float) for name, value in mean.items()}
-        self._layout = Layout({name: Real(value.shape) for name, value in self.mean.items()})
-        self._centre = self._layout.pack(self.mean, 1)[0]
-        self.covariance = np.atleast_2d(np.asarray(covariance, float))
-        size = self._layout.size
-        if self.covariance.shape != (size, size):
-            raise MeldingError(
-                f"the covariance of {listed(mean)} must be {size} by {size}; "
-                f"found {self.covariance.shape}"
-            )
-        symmetric = np.allclose(self.covariance, self.covariance.T)
-        if not (symmetric and np.linalg.eigvalsh(self.covariance)[0] > 0):
-            raise MeldingError(f"the covariance of {listed(mean)} is not positive definite")
-
-    def __repr__(self) -> str:
-        mean = {name: value.round(4).tolist() for name, value in self.mean.items()}
-        return f"Normal({mean}, {self.covariance.round(4).tolist()})"
-
-    @classmethod
-    def fit(cls, draws: Mapping[str, Array]) -> "Normal":
-        """The normal with the mean and covariance of `draws`, whose first axis is the draw."""
-        draws = {name: as_numbers(values) for name, values in draws.items()}
-        layout = Layout({name: support_of(values) for name, values in draws.items()})
-        rows = layout.pack(draws, len(next(iter(draws.values()))))
-        return cls({name: values.mean(axis=0) for name, values in draws.items()}, np.cov(rows.T))
+def with_normal_priors(
+    chain: BoundChain, node: Node, normals: Mapping[Scope, Density]
+) -> list[Term]:
+    """The denominators: the stage's factors of the pool, with `normals` in place of some priors."""
+    terms = [Term(node.powers[scope], density) for scope, density in normals.items()]
+    for scope, power in node.powers.items():
+        if power and scope not in normals:
+            terms += power_terms(chain, scope, power)
+    return terms + node.mixture_terms
 
 
-def normal_part(normal: Normal, names: Collection[str]) -> Normal | None:
-    """The marginal of some of its variables, in that order. None if it lacks one."""
-    if not set(names) <= set(normal.mean):
-        return None
-    slots = np.concatenate([normal._layout.slots[name] for name in names])
-    return Normal({n: normal.mean[n] for n in names}, normal.covariance[np.ix_(slots, slots)])
-
-
-def normal_density(normal: Normal) -> Density:
-    factor = np.linalg.cholesky(normal.covariance)
-    constant = -np.log(np.diag(factor) * np.sqrt(2 * np.pi)).sum()
-    arguments: dict[str, Argument] = {
-        "x": Packed(tuple(normal.mean)),
-        "mean": Constant(normal._centre),
-        "whitener": Constant(np.ascontiguousarray(np.linalg.inv(factor))),
-        "constant": Constant(float(constant)),
-    }
-    label = f"the normal density of {listed(normal.mean)}"
-    return Density(_normal_log_density, arguments, label, _normal_log_densities)
-
-
-def draw_normal(normal: Normal, count: int, rng: np.random.Generator) -> Values:
-    rows = rng.multivariate_normal(normal._centre, normal.covariance, count, method="cholesky")
-    return normal._layout.unpack(rows)
+def require_normal_ratio(side: Side, draws: Values, prior: Normal, power: float) -> None:
+    """Equation 37 takes a numerator over its denominator to be a normal, and it need not be."""
+    if not normal_product([(1, Normal.fit(draws)), (power, prior)]):
+        raise MeldingError(
+            f"the normal approximation of '{side.name}' is not positive definite: in "
+            f"some direction of {listed(draws)} its posterior is no tighter than "
+            "its prior. Use method='parallel', or let its prior dictate."
+        )
 
 
 def normal_product(powers: Sequence[tuple[float, Normal]]) -> Normal | None:
     """The normal proportional to a product of powers of normals, or None if there is none.
 
-    This is Appendix A. Precisions add, so a zero exponent needs no special case.
+        covariance = (sum_k power_k covariance_k^-1)^-1
+        mean       = covariance (sum_k power_k covariance_k^-1 mean_k)
+
+    With powers 1 and -1 this is equation 38, and with a log pool's weights it is Appendix A.
     """
-    layout = Layout({k: s for _, normal in powers for k, s in normal._layout.supports.items()})
+    layout = Layout({k: Real(v.shape) for _, normal in powers for k, v in normal.mean.items()})
     precision, shift = np.zeros((layout.size, layout.size)), np.zeros(layout.size)
-    for exponent, normal in powers:
+    for power, normal in powers:
         slots = np.concatenate([layout.slots[name] for name in normal.mean])
-        own = exponent * np.linalg.inv(normal.covariance)
+        own = power * np.linalg.inv(normal.covariance)
         precision[np.ix_(slots, slots)] += own
-        shift[slots] += own @ normal._centre
+        shift[slots] += own @ np.concatenate([mean.ravel() for mean in normal.mean.values()])
     if np.linalg.eigvalsh(precision)[0] <= 0:
         return None
     covariance = np.linalg.inv(precision)

@@ -1,7 +1,7 @@
 """The order of the stages, and the factors of the meld that each one takes.
 
-The plan is a tree. Each node is one submodel's stage, and its children are the finished stages on
-its left and right. For three submodels, the parallel sampler (Section 3.1) has the middle one at
+The plan is a tree. Each node is one submodel's stage, and its *sides* are the finished stages that
+it merges. For three submodels, the parallel sampler (Section 3.1) has the middle one at
 the root and both ends as leaves. The sequential sampler (Appendix B) has the last at the root and
 the first as the only leaf. Longer chains repeat those shapes.
 
@@ -12,7 +12,9 @@ Every stage takes its submodel's density. That leaves the correction for the pri
 which `plan` shares out (equation 27, and Appendix B for the sequential sampler). A link is *closed*
 by the stage that first holds the submodels on both sides of it. By default each factor goes to the
 stage that closes the last of its links, so that an end samples its ordinary posterior. With
-`split="flat"`, an early stage divides out its own prior marginal at once. The paper has both.
+`split="flat"`, an early stage divides out its own prior marginal at once.
+The paper gives both for the parallel sampler. For the sequential one it allows any split, and the
+only one that it spells out, where the last stage takes the whole pool, is neither of ours.
 
 For three submodels and a log pool with weights a, b and c, the stages take these powers:
 
@@ -31,17 +33,37 @@ Whichever the sampler, a column sums to its weight less one.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from melding.errors import MeldingError
+from melding.model.chain import BoundChain
+from melding.model.density import Term
+from melding.model.part import Part
 
-from .chain import BoundChain
-from .density import Term
-from .part import Part
 from .pools import Pool, Scope, factors_of, mixture_term, power_terms
 
 # Makes a *junction*: an empty submodel, put between neighbours when neither has a density for
-# their link. Only an approximation can use one, so the core by itself refuses such a chain.
+# their link. Only an approximation can use one.
 Bridge = Callable[[Part, Part, Sequence[str]], Part]
+
+
+class Side(NamedTuple):
+    """A finished stage, as the merge above it sees it."""
+
+    stage: "Node"
+    neighbour: Part  # The submodel in it, or under it, that shares a link with the merge.
+    position: int  # The neighbour's.
+    link: int
+    names: tuple[str, ...]  # The variables of that link.
+
+    @property
+    def name(self) -> str:
+        return self.neighbour.name
+
+    @property
+    def scope(self) -> Scope:
+        """The neighbour's prior marginal on the link."""
+        return Scope(self.position, (self.link,))
 
 
 @dataclass(eq=False)
@@ -51,7 +73,7 @@ class Node:
     model: Part
     position: int
     span: range  # The submodels in this stage and those under it.
-    children: dict[str, "Node"]  # By side: "left" or "right".
+    sides: list[Side]
     is_junction: bool = False  # A junction stands just after `position`.
     height: int = 0
     powers: dict[Scope, float] = field(default_factory=dict)  # Of prior marginals.
@@ -64,22 +86,17 @@ class Node:
         while waiting:
             node = waiting.pop()
             yield node
-            waiting += node.children.values()
+            waiting += [side.stage for side in node.sides]
 
     @property
     def is_drawn(self) -> bool:
         """Whether the submodel supplies this stage's draws itself, with no merge."""
-        return not self.children and not self.terms and self.model.draws_itself
+        return not self.sides and not self.terms and self.model.draws_itself
 
-    def link_to(self, side: str) -> int:
-        return self.position - (side == "left" and not self.is_junction)
-
-    def neighbour(self, chain: BoundChain, side: str) -> Part:
-        return chain.parts[self.link_to(side) + (side == "right")]
-
-    def stored_links(self, chain: BoundChain) -> list[str]:
+    @property
+    def stored_links(self) -> list[str]:
         """The variables that its sides supply."""
-        return chain.names(map(self.link_to, self.children))
+        return [name for side in self.sides for name in side.names]
 
 
 def plan(
@@ -94,7 +111,7 @@ def plan(
     if pool is None:
         return root
     factors = factors_of(pool, chain)
-    closer = {node.link_to(side): node for node in root.walk() for side in node.children}
+    closer = {side.link: node for node in root.walk() for side in node.sides}
 
     def last_closer(links: tuple[int, ...]) -> Node:
         return max((closer[j] for j in links), key=lambda node: len(node.span))
@@ -178,25 +195,32 @@ def _arrange(chain: BoundChain, span: range, sequential: bool, bridge: Bridge | 
         left = range(span.start, position + 1)
     else:
         raise MeldingError(chain.parts[gaps[0]].why_no_density(chain.links[gaps[0]]))
-    runs = {"left": left, "right": range(position + 1, span.stop)}
-    children = {side: _arrange(chain, run, sequential, bridge) for side, run in runs.items() if run}
-    height = max((child.height + 1 for child in children.values()), default=0)
-    return Node(model, position, span, children, bool(gaps), height)
+    right = range(position + 1, span.stop)
+
+    def side(run: range, neighbour: int, link: int) -> Side:
+        stage = _arrange(chain, run, sequential, bridge)
+        return Side(stage, chain.parts[neighbour], neighbour, link, chain.links[link])
+
+    sides = []
+    if left:
+        sides.append(side(left, neighbour=left[-1], link=left[-1]))
+    if right:
+        sides.append(side(right, neighbour=right[0], link=position))
+    height = max((side.stage.height + 1 for side in sides), default=0)
+    return Node(model, position, span, sides, bool(gaps), height)
 
 
-def check_units(chain: BoundChain, root: Node) -> None:
+def check_units(root: Node) -> None:
     """Units may have an index each only while they are independent in the stored draws."""
     for node in root.walk():
-        counts = set()
-        for side, child in node.children.items():
-            neighbour = node.neighbour(chain, side)
-            if neighbour.units and child.children:
+        by_unit = [side for side in node.sides if side.neighbour.units]
+        for side in by_unit:
+            if side.stage.sides:
                 raise MeldingError(
-                    f"'{neighbour.name}' declares independent units, but a merge may couple them "
+                    f"'{side.name}' declares independent units, but a merge may couple them "
                     f"before '{node.model.name}' uses its draws; remove `units` from it"
                 )
-            if neighbour.units:
-                counts.add(neighbour.units)
+        counts = {side.neighbour.units or 0 for side in by_unit}
         if len(counts) > 1:
             raise MeldingError(
                 f"the neighbours of '{node.model.name}' have {min(counts)} and {max(counts)} units"

@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from melding.errors import MeldingError, listed
+from melding.model.chain import BoundChain
+from melding.model.density import Density, Term
+from melding.model.part import Model
 
-from .chain import BoundChain
-from .density import Density, Term
-from .part import Model
 from .target import log_target_at_draws
 
 

@@ -1,66 +1,103 @@
-"""Run a plan's stages in order, and trace their indices back to whole draws.
+"""Run a plan's stages, and trace their indices back to whole draws.
 
 A merge keeps its own parameters, and the index of the stored draw that it was using on each side.
 The rest of a melded draw is found by following those indices down, stage by stage, as at the end
 of Section 3.1. If row 5 of the last stage used row 9 of the stage below, which used row 2 of the
 first, then melded draw 5 is those three rows side by side.
 
-Each Markov chain of a stage is given its own chain of the stages below. So the chains are
-independent repetitions of the whole scheme, and their spread shows the error of every stage.
+Each Markov chain of a stage is given its own Markov chain of the stages below. So there are
+several independent *replicates* of the whole scheme, whose spread shows the error of every stage.
+
+`melding.sample` takes the `levels` in turn. For each stage and replicate it calls `run_stage` on
+what `Stages` gives, and puts the result in `finished`. At the end it calls `collect` on the root.
 """
 
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from melding.arrays import Array, Values
+from melding.model.chain import BoundChain
+from melding.model.density import Term
+from melding.model.part import Conditional, Length
 
-from .chain import BoundChain
-from .merge import MarkovChain, Stage, take, values_of
-from .part import Length
-from .plan import Node, check_units
-from .target import Stored
+from .merge import Stage, take
+from .plan import Node, Side
+from .target import Stored, values_of
 
 Result = TypeVar("Result", bound=Stage)
+# What makes a `Merge` of these, and returns its sample.
+Sampler = Callable[
+    [Conditional, Sequence[Term], Sequence[Stored], Length, np.random.Generator], Stage
+]
+
+
+def levels(nodes: Collection[Node]) -> Iterator[list[Node]]:
+    """Lowest first. Those in one level need only earlier levels, so they may run side by side."""
+    for height in sorted({node.height for node in nodes}):
+        yield [node for node in nodes if node.height == height]
+
+
+def run_stage(
+    node: Node,
+    replicate: int,
+    stored: Sequence[Stored],
+    length: Length,
+    rng: np.random.Generator,
+    merge: Sampler,
+) -> Stage:
+    """One Markov chain of one stage, whose factor is its submodel's density times its `terms`."""
+    if node.is_drawn:  # Stage one, where g_m is the submodel's ordinary posterior.
+        return Stage(node.model.draw(length, rng, replicate))
+    model = node.model.conditional(values_of(stored), rng, replicate)
+    return merge(model, node.terms, stored, length, rng)
 
 
 @dataclass
 class Stages(Generic[Result]):
-    chain: BoundChain  # Of submodels. Where `chain` is an int, it numbers a Markov chain.
+    chain: BoundChain
     root: Node
     length: Length
-    chains: int
+    replicates: int
     seed: int
     finished: dict[tuple[Node, int], Result] = field(default_factory=dict, kw_only=True)
 
-    def stored(self, node: Node, side: str, chain: int) -> Stored:
+    def stored(self, node: Node, side: Side, replicate: int) -> Stored:
         """What a merge needs of one side: its link, and any variable that the pool's terms read."""
-        names = set(self.chain.links[node.link_to(side)])
-        names |= {name for term in node.terms for name in term.density.variables}
-        neighbour = node.neighbour(self.chain, side)
-        values = self.collect(node.children[side], chain, names)
-        return Stored(neighbour.name, values, None if neighbour.fixed else neighbour.units)
+        names = {*side.names, *(name for term in node.terms for name in term.density.variables)}
+        values = self.collect(side.stage, replicate, names)
+        return Stored(side.name, values, None if side.neighbour.fixed else side.neighbour.units)
 
-    def trace(self, top: Node, chain: int, rows: Array) -> Iterator[tuple[Node, Array]]:
+    def length_of(self, node: Node) -> Length:
+        return self.length._replace(thin=self.length.thin * node.model.thin)
+
+    def rng(self, node: Node, replicate: int) -> np.random.Generator:
+        """Keyed by name, so that a submodel's stream is the same in any chain and on any worker."""
+        key = (zlib.crc32(node.model.name.encode()), replicate)
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+
+    def trace(self, top: Node, replicate: int, rows: Array) -> Iterator[tuple[Node, Array]]:
         """Each stage behind these `rows` of stage `top`, with those of its rows that they used."""
         waiting = [(top, rows)]
         while waiting:
             node, rows = waiting.pop()
             yield node, rows
-            for side, index in self.finished[node, chain].indices.items():
-                waiting.append((node.children[side], index[rows]))
+            indices = self.finished[node, replicate].indices
+            for side in node.sides:
+                if side.name in indices:  # A side that entered by a density has none.
+                    waiting.append((side.stage, indices[side.name][rows]))
 
     def collect(
-        self, top: Node, chain: int, names: Collection[str] | None = None, stride: int = 1
+        self, top: Node, replicate: int, names: Collection[str] | None = None, stride: int = 1
     ) -> Values:
         """The draws of stage `top`, with variables from earlier stages fetched by index."""
         values: Values = {}
-        wanted = np.arange(0, self.finished[top, chain].count, stride)
-        for node, rows in self.trace(top, chain, wanted):
-            for name, draws in self.finished[node, chain].values.items():
+        wanted = np.arange(0, self.finished[top, replicate].count, stride)
+        for node, rows in self.trace(top, replicate, wanted):
+            for name, draws in self.finished[node, replicate].values.items():
                 # A sampler's statistics describe whole draws, which units take apart.
                 traceable = rows.ndim <= draws.ndim
                 if traceable and (names is None or name in names):
@@ -68,31 +105,3 @@ class Stages(Generic[Result]):
             if names is not None and len(values) == len(names):
                 break
         return values
-
-    def length_of(self, node: Node) -> Length:
-        return self.length._replace(thin=self.length.thin * node.model.thin)
-
-    def rng(self, node: Node, chain: int) -> np.random.Generator:
-        """Keyed by name, so that a submodel's stream is the same in any chain and on any worker."""
-        key = (zlib.crc32(node.model.name.encode()), chain)
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
-
-
-def run_stages(stages: Stages[Stage]) -> list[Values]:
-    """The paper's sampler with nothing added: each chain's melded draws.
-
-    `melding.sample` does the same, on workers and with a cache, and then checks the result.
-    """
-    check_units(stages.chain, stages.root)
-    for chain in range(stages.chains):
-        for node in sorted(stages.root.walk(), key=lambda node: node.height):
-            part, length, rng = node.model, stages.length_of(node), stages.rng(node, chain)
-            if node.is_drawn:
-                stage = Stage(part.draw(length, rng, chain))
-            else:
-                stored = {side: stages.stored(node, side, chain) for side in node.children}
-                model = part.conditional(values_of(stored), rng, chain)
-                stage = MarkovChain(part.name, model, node.terms, stored, rng).sample(length)
-            stage.values = stages.chain.admit(node.position, stage.values)
-            stages.finished[node, chain] = stage
-    return [stages.collect(stages.root, chain) for chain in range(stages.chains)]

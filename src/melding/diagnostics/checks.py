@@ -1,7 +1,7 @@
 """Every check, and when it runs.
 
-Those of one Markov chain evaluate its density, so they run where it ran, after its draws have been
-taken. The rest compare chains, and run when all stages have finished.
+Those of one Markov chain of a merge evaluate its density, so they run where it ran, after its
+draws have been taken. The rest compare replicates, and run when all stages have finished.
 """
 
 import math
@@ -9,10 +9,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from melding.approximate.sides import Fitted
 from melding.core.plan import Node
-from melding.errors import Concern, listed
+from melding.errors import Advice, Concern, listed
+from melding.mcmc.assisted import AssistedMerge
+from melding.mcmc.joint import Joined
+from melding.mcmc.tempering import Tempered
+from melding.mcmc.treatments import Proposed
 from melding.runs import Run
-from melding.samplers.assisted import AssistedChain
 
 from . import advice, functions, inputs, thresholds, unseen
 from .convergence import check_convergence, check_stan
@@ -20,7 +24,7 @@ from .effective import SideStats, UsedDensity, fitted_densities
 from .findings import attempt
 from .given_prior import check_given_prior
 
-OF_ONE_CHAIN = (
+OF_ONE_MERGE = (
     functions.check_repeatability,
     functions.check_indices,
     functions.check_unit_density,
@@ -30,14 +34,13 @@ OF_ONE_CHAIN = (
     unseen.check_unseen_values,
     unseen.check_unseen_tails,
 )
-OF_STORED_DRAWS = (inputs.check_units, inputs.check_marginal, inputs.check_rounding)
 
 
-def check_chain(chain: AssistedChain) -> list[Concern]:
+def check_merge(merge: AssistedMerge) -> list[Concern]:
     found = []
-    for check in OF_ONE_CHAIN:
-        chain.return_to(-1)
-        found += attempt(check, chain)
+    for check in OF_ONE_MERGE:
+        merge.return_to(-1)
+        found += attempt(check, merge)
     return found
 
 
@@ -48,16 +51,16 @@ def check_stages(run: Run, sides: list[SideStats]) -> list[Concern]:
             found += [concern._replace(scope=frozenset(node.span)) for concern in record.concerns]
         for check in (inputs.check_own_draws, check_stan, check_particles):
             found += attempt(check, run, node)
-        for key in run.ways[node].fitted:  # A fitted density would hide chains that disagree.
-            found += attempt(check_convergence, run, node.children[key], np.inf)
+        for side in run.ways[node].fitted:  # A fitted density would hide chains that disagree.
+            found += attempt(check_convergence, run, side.stage, np.inf)
     for position in range(len(run.chain)):
         found += attempt(check_given_prior, run, position)
     for link in run.mixtures:
         draws = run.collect(run.root, 0, run.chain.links[link])
         found += attempt(inputs.check_mixture, run.chain, link, draws)
-    for side in sides:
-        for of_side in (*OF_STORED_DRAWS, check_stored, check_adjustment):
-            found += attempt(of_side, run, side)
+    for measured in sides:
+        for of_side in OF_A_SIDE[type(measured.treatment)]:
+            found += attempt(of_side, run, measured)
     for density in fitted_densities(run):
         found += attempt(check_fitted_density, run, density)
     earlier = min((side.effective for side in sides), default=np.inf)
@@ -65,46 +68,53 @@ def check_stages(run: Run, sides: list[SideStats]) -> list[Concern]:
 
 
 def check_stored(run: Run, measured: SideStats) -> Iterator[Concern]:
-    """Whether a side's stored draws were enough for the merge."""
-    node, side, weights, ess, effective = measured
-    child, neighbour = node.children[side], node.neighbour(run.chain, side)
-    usage = run.finished[node, 0].sides[side]
-    if usage.moved:
-        return
-    what = f"{listed(run.chain.links[node.link_to(side)])} from '{neighbour.name}'"
-    subject, scope = f"{node.model.name} {side}", frozenset([*child.span, node.position])
-    if weights.is_depleted and side not in run.ways[node].fitted:
+    """Whether a side's stored draws were enough to be proposed."""
+    node, side, _, weights, _, effective = measured
+    if weights.is_depleted:
+        what = f"{listed(side.names)} from '{side.name}'"
         short = np.flatnonzero(weights.stored * weights.shares < thresholds.EFFECTIVE)
         units = listed(short if short.size else [weights.shares.argmin()])
-        where = f" in units {units} (counting from 0)" if neighbour.units else ""
+        where = f" in units {units} (counting from 0)" if side.neighbour.units else ""
         failure = run.failed_rescues.get(node, "")
         yield Concern(
             "depleted",
-            subject,
+            f"{node.model.name} {side.name}",
             f"the merge at '{node.model.name}' is depleted{where}: it used {weights.rows_used} of "
             f"the {weights.stored} stored draws of {what} (weight ESS {weights.weight_ess:.0f}, "
             f"Pareto k {weights.pareto_k:.2f}), so the result may be confidently wrong.{failure}",
-            advice.for_depletion(run, node, side),
-            scope,
+            scope=frozenset([*side.stage.span, node.position]),
+            advice=(advice.for_depletion(run, node, side),),
         )
-    elif (ess.draws if side in run.ways[node].fitted else effective) < thresholds.EFFECTIVE:
-        blamed = ess.draws < min(weights.stored / 2, 10 * effective)
-        cause = f", as {ess.cause}" if blamed else ""
-        times = math.ceil(10 * thresholds.EFFECTIVE / effective)
-        yield Concern(
-            "few-effective",
-            subject,
-            f"at '{node.model.name}', the {weights.stored} draws of {what} have an "
-            f"effective sample size of only {effective:.0f}{cause}.",
-            advice.for_more_draws(child, times * run.length.draws),
-            frozenset(child.span) if ess.draws < 4 * thresholds.EFFECTIVE else scope,
-        )
+    elif effective < thresholds.EFFECTIVE:
+        yield _few_effective(run, measured)
+
+
+def check_fitted_draws(run: Run, measured: SideStats) -> Iterator[Concern]:
+    """Whether they were enough to fit a density to."""
+    if measured.ess.draws < thresholds.EFFECTIVE:
+        yield _few_effective(run, measured)
+
+
+def _few_effective(run: Run, measured: SideStats) -> Concern:
+    node, side, _, weights, ess, effective = measured
+    blamed = ess.draws < min(weights.stored / 2, 10 * effective)
+    cause = f", as {ess.cause}" if blamed else ""
+    times = math.ceil(10 * thresholds.EFFECTIVE / effective)
+    scope = frozenset(side.stage.span)
+    return Concern(
+        "few-effective",
+        f"{node.model.name} {side.name}",
+        f"at '{node.model.name}', the {weights.stored} draws of {listed(side.names)} from "
+        f"'{side.name}' have an effective sample size of only {effective:.0f}{cause}.",
+        scope=scope if ess.draws < 4 * thresholds.EFFECTIVE else scope | {node.position},
+        advice=(advice.for_more_draws(side.stage, times * run.length.draws),),
+    )
 
 
 def check_fitted_density(run: Run, used: UsedDensity) -> Iterator[Concern]:
     """The one validation, for a side's draws, a normal approximation and an estimated marginal."""
     fit, power, node, side = used
-    melded = run.all_chains(run.root, fit.layout.supports)
+    melded = run.all_replicates(run.root, fit.layout.supports)
     beyond, out_of_order = fit.share_beyond(melded), fit.share_out_of_order(melded)
     error = fit.error(melded, power)
     name = "normal" if fit.kind == "normal" else "density"
@@ -126,32 +136,31 @@ def check_fitted_density(run: Run, used: UsedDensity) -> Iterator[Concern]:
         remedy = "Give `prior_marginal` more draws or a formula, or use a pool that cancels it."
         yield Concern("estimated-marginal", node.model.name, message, remedy)
         return
-    scope = frozenset([*node.children[side].span, node.position])
+    scope = frozenset([*side.stage.span, node.position])
     if fit.kind == "normal":
-        remedy = "Use method='parallel', or link a transformation that is nearer to normal."
-        yield Concern("not-normal", fit.label, message, remedy, scope)
+        other = Advice("Use method='parallel', or link a transformation that is nearer to normal.")
+        yield Concern("not-normal", fit.label, message, scope=scope, advice=(other,))
     elif node.is_junction:
         remedy = "Give either neighbour a density (in Python, Stan or NIMBLE), or give more draws."
         yield Concern("poor-fit", fit.label, message, remedy, scope)
     else:
         message = f"the merge at '{node.model.name}' was depleted, and {message}"
-        remedy = advice.for_depletion(run, node, side)
-        yield Concern("depleted", fit.label, message, remedy, scope)
+        other = advice.for_depletion(run, node, side)
+        yield Concern("depleted", fit.label, message, scope=scope, advice=(other,))
 
 
 def check_adjustment(run: Run, measured: SideStats) -> Iterator[Concern]:
     node, side = measured.node, measured.side
-    records = [record.sides[side].adjustment for record in run.records(node)]
+    records = [record.sides[side.name].adjustment for record in run.records(node)]
     names = records[0].gaps if records[0] else ()
     gaps = {k: np.median([record.gaps[k] for record in records], axis=0).max() for k in names}
     poor = [name for name, gap in gaps.items() if gap > thresholds.FITTED_ERROR]
     if poor:
-        owner = node.neighbour(run.chain, side).name
         yield Concern(
             "carried",
-            owner,
-            f"the draws of {listed(poor)} from '{owner}' had to be adjusted to the meld by a "
-            "linear regression on the link, and a curved one changes their mean or sd by up to "
+            side.name,
+            f"the draws of {listed(poor)} from '{side.name}' had to be adjusted to the meld by "
+            "a linear regression on the link, and a curved one changes their mean or sd by up to "
             f"{max(gaps.values()):.2f} sds.",
             "Do not trust them, nor anything melded through them. Where you can, compute them "
             "from the melded link.",
@@ -171,3 +180,11 @@ def check_particles(run: Run, node: Node) -> Iterator[Concern]:
             frozenset(node.span),
             4 * run.length.thin,
         )
+
+
+OF_A_SIDE = {
+    Proposed: (inputs.check_units, inputs.check_marginal, inputs.check_rounding, check_stored),
+    Joined: (inputs.check_marginal, inputs.check_rounding),
+    Tempered: (inputs.check_units, inputs.check_marginal, inputs.check_rounding),
+    Fitted: (inputs.check_units, inputs.check_marginal, check_fitted_draws, check_adjustment),
+}

@@ -42,8 +42,8 @@ def check_convergence(run: Run, top: Node, earlier: float) -> Iterator[Concern]:
 def _origins(run: Run, node: Node) -> list[Node]:
     """The earliest stages before this one that have a poor element, where the fault began."""
     found = []
-    for side in run.finished[node, 0].indices:
-        child = node.children[side]
+    indices = run.finished[node, 0].indices
+    for child in (side.stage for side in node.sides if side.name in indices):
         if not child.model.fixed and any(_poor_elements(run, child, np.inf)):
             found += _origins(run, child) or [child]
     return found
@@ -53,14 +53,16 @@ def _unconverged(run: Run, top: Node, poor: dict[str, Poor]) -> Concern:
     labels = sorted(poor, key=lambda label: poor[label].ess)
     worst = poor[labels[0]]
     owned = [f"{label} of '{poor[label].owner}'" for label in labels]
-    where = f", as melded at '{top.model.name}'" if top.children else ""
+    where = f", as melded at '{top.model.name}'" if top.sides else ""
     r_hat = min(99, max(element.r_hat for element in poor.values()))
-    agreement = f"largest R-hat {r_hat:.4g}, " if run.chains > 1 else ""
-    times = math.ceil(max(3, 3 * thresholds.ESS_FOR_EACH_CHAIN * min(run.chains, 4) / worst.ess))
+    agreement = f"largest R-hat {r_hat:.4g}, " if run.replicates > 1 else ""
+    times = math.ceil(
+        max(3, 3 * thresholds.ESS_FOR_EACH_CHAIN * min(run.replicates, 4) / worst.ess)
+    )
     thin = run.finished[top, 0].thin // top.model.thin
-    remedy = ""
+    remedy, advised = "", []
     if isinstance(top.model, DrawsPart):
-        remedy, thin = advice.for_more_draws(top, 0), 0
+        advised, thin = [advice.for_more_draws(top, 0)], 0
     elif worst.alone > thresholds.SEPARATE_MODES * worst.ess and worst.r_hat > 1.1:
         thin = 0
         remedy = (
@@ -75,16 +77,17 @@ def _unconverged(run: Run, top: Node, poor: dict[str, Poor]) -> Concern:
         remedy,
         frozenset(top.span),
         times * thin,
+        tuple(advised),
     )
 
 
 def _poor_elements(run: Run, top: Node, earlier: float) -> Iterator[tuple[str, Poor]]:
-    chains = range(run.chains)
+    replicates = range(run.replicates)
     stride = max(1, run.finished[top, 0].count // SCREENED_DRAWS)
-    fewest = thresholds.ESS_FOR_EACH_CHAIN * min(len(chains), 4)
+    fewest = thresholds.ESS_FOR_EACH_CHAIN * min(run.replicates, 4)
 
     def gather(name: str, stride: int) -> Array:
-        return by_chain([run.collect(top, chain, [name], stride)[name] for chain in chains])
+        return by_chain([run.collect(top, r, [name], stride)[name] for r in replicates])
 
     shapes = {
         k: v.shape[1:] for k, v in run.collect(top, 0, None, 10**9).items() if not is_statistic(k)
@@ -98,7 +101,7 @@ def _poor_elements(run: Run, top: Node, earlier: float) -> Iterator[tuple[str, P
         # Chains that disagree lower the joint ESS, so here each is taken by itself.
         views = draws, np.abs(draws - np.median(draws))
         alone = map(_ess_alone, views)
-        return r_hat > _r_hat_limit(len(chains), min(max(min(alone), fewest), earlier), elements)
+        return r_hat > _r_hat_limit(run.replicates, min(max(min(alone), fewest), earlier), elements)
 
     for name, shape in shapes.items():
         # Thinning adds noise, so an element that looks poor is checked again in full.
@@ -121,7 +124,7 @@ def _owner(top: Node, variable: str) -> str:
 
 
 def _ess_alone(draws: Array) -> float:
-    return float(np.nansum([mixing(chain[None])[0] for chain in draws]))
+    return float(np.nansum([mixing(one[None])[0] for one in draws]))
 
 
 def by_chain(chains: list[Array]) -> Array:
@@ -159,7 +162,7 @@ def _restless(draws: Array) -> Array:
 def check_stan(run: Run, node: Node) -> Iterator[Concern]:
     """The diagnostics of an engine's own NUTS, whether we ran it or they came with stored draws."""
     name = node.model.name
-    stages = [run.finished[node, chain].values for chain in range(run.chains)]
+    stages = [run.finished[node, replicate].values for replicate in range(run.replicates)]
     found = {
         k: [values[f"{name}.{k}"] for values in stages]
         for k in STATISTICS

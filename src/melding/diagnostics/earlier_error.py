@@ -33,17 +33,17 @@ def sources_of_error(run: Run, draws: int) -> Sources:
     root, weights, adjustments = run.root, [], []
     for density in fitted_densities(run):
         names = density.fit.layout.supports
-        chains = [run.collect(root, chain, names) for chain in range(run.chains)]
+        chains = [run.collect(root, replicate, names) for replicate in range(run.replicates)]
         melded = {k: np.concatenate([values[k][:draws] for values in chains]) for k in names}
         weights.append(density.fit.weights(melded, density.power))
     for node in run.in_use():
         for side in run.ways[node].fitted:
-            done = [record.sides[side].adjustment for record in run.records(node)]
+            done = [record.sides[side.name].adjustment for record in run.records(node)]
             if done[0]:
                 adjustments.append(
                     {k: np.mean([one.errors[k] for one in done], 0) for k in done[0].errors}
                 )
-    by_chain = [_batches(run, chain, draws) for chain in range(run.chains)]
+    by_chain = [_batches(run, replicate, draws) for replicate in range(run.replicates)]
     batches = [
         (names, np.concatenate([one[key][1] for one in by_chain]))
         for key, (names, _) in by_chain[0].items()
@@ -52,17 +52,17 @@ def sources_of_error(run: Run, draws: int) -> Sources:
     return Sources(batches, weights, adjustments)
 
 
-def _batches(run: Run, chain: int, draws: int) -> dict[object, tuple[set[str], Array]]:
-    each = math.ceil(BATCHES / run.chains)
+def _batches(run: Run, replicate: int, draws: int) -> dict[object, tuple[set[str], Array]]:
+    each = math.ceil(BATCHES / run.replicates)
     found: dict[object, tuple[set[str], Array]] = {}
-    traced = dict(run.trace(run.root, chain, np.arange(draws)))
+    traced = dict(run.trace(run.root, replicate, np.arange(draws)))
     for node, rows in traced.items():
-        stage = run.finished[node, chain]
+        stage = run.finished[node, replicate]
         # Its own variables depend on these draws, and so do those of the merges that used them.
         later = [other for other in traced if node in other.walk()] if rows.ndim == 1 else [node]
-        names = {name for other in later for name in run.finished[other, chain].values}
+        names = {name for other in later for name in run.finished[other, replicate].values}
         if node is not run.root and stage.count > each:
-            found[node] = names, (chain * each + rows * each // stage.count).astype(np.int16)
+            found[node] = names, (replicate * each + rows * each // stage.count).astype(np.int16)
         for side, usage in stage.sides.items():
             if usage.adjustment:  # All chains took their donors from the same draws.
                 found[node, side] = (

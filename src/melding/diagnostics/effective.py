@@ -17,12 +17,14 @@ from scipy import special
 
 from melding.approximate.estimated import SmoothEstimate
 from melding.approximate.fitted import FittedDensity
+from melding.approximate.sides import Fitted
 from melding.arrays import Array, columns_of, evenly
-from melding.core.plan import Node
+from melding.core.plan import Node, Side
 from melding.core.pools import Scope
-from melding.core.supports import Integer
+from melding.mcmc.plane import is_grid
+from melding.mcmc.treatments import Treatment
+from melding.model.supports import Integer
 from melding.runs import Run
-from melding.samplers.plane import is_grid
 
 from . import thresholds
 
@@ -38,7 +40,8 @@ class Ess(NamedTuple):
 
 class SideStats(NamedTuple):
     node: Node
-    side: str
+    side: Side
+    treatment: Treatment
     weights: "Weights"
     ess: Ess  # Of the stored draws, before they were weighted.
     effective: float
@@ -49,22 +52,22 @@ def side_stats(run: Run) -> list[SideStats]:
     found = []
     inherited: dict[Node, float] = defaultdict(float)  # Squared error, in posterior variances.
     for node in run.in_use():
-        for side, usage in run.finished[node, 0].sides.items():
-            if usage.stored > 1:
-                found.append(_measure(run, node, side, inherited[node.children[side]]))
+        for side in run.ways[node].treatments:
+            if run.finished[node, 0].sides[side.name].stored > 1:
+                found.append(_measure(run, node, side, inherited[side.stage]))
                 inherited[node] = max(inherited[node], 1 / found[-1].effective)
     return found
 
 
 def squared_error_of(run: Run, node: Node) -> float:
     """That of a merge's links, in their variances, from its own chains and its sides' draws."""
-    names = node.stored_links(run.chain)
-    chains = [columns_of(run.collect(node, c, names)) for c in range(run.chains)]
+    names = node.stored_links
+    chains = [columns_of(run.collect(node, c, names)) for c in range(run.replicates)]
     sizes = [mixing(draws)[0] for draws in np.moveaxis(np.stack(chains).astype(float), 2, 0)]
     errors = [
         1 / _measure(run, node, side, 0.0).effective
-        for side, usage in run.finished[node, 0].sides.items()
-        if usage.stored > 1 and not usage.moved
+        for side, treatment in run.ways[node].treatments.items()
+        if run.finished[node, 0].sides[side.name].stored > 1 and not treatment.moves
     ]
     return 1 / np.nanmin([*sizes, np.inf]) + max(errors, default=0)
 
@@ -75,21 +78,21 @@ class UsedDensity(NamedTuple):
     fit: FittedDensity
     power: float
     node: Node
-    side: str = ""  # Empty for an estimated marginal.
+    side: Side | None = None  # None for an estimated marginal.
 
 
 def fitted_densities(run: Run) -> list[UsedDensity]:
     chain, used = run.chain, []
     for node in run.in_use():
-        for side, (fit, _, priors, prior_fit) in run.ways[node].fitted.items():
-            used.append(UsedDensity(fit, 1.0, node, side))
-            if prior_fit:
-                used += [UsedDensity(prior_fit, node.powers[scope], node, side) for scope in priors]
+        for side, fitted in run.ways[node].fitted.items():
+            used.append(UsedDensity(fitted.fit, 1.0, node, side))
+            if fitted.fitted_prior:
+                used.append(UsedDensity(fitted.fitted_prior, node.powers[side.scope], node, side))
     powers: dict[Scope, float] = defaultdict(float)
     for node in run.root.walk():
         for scope, power in node.powers.items():
             powers[scope] += power
-    for scope in (Scope(j + side, (j,)) for j in run.mixtures for side in (0, 1)):
+    for scope in (Scope(j + k, (j,)) for j in run.mixtures for k in (0, 1)):
         powers[scope] = powers[scope] or 1.0  # A mixture cancels only part of a marginal.
     for scope, power in sorted(powers.items()):
         marginal = chain.marginal(scope.position)
@@ -102,7 +105,7 @@ def fitted_densities(run: Run) -> list[UsedDensity]:
 class Weights(NamedTuple):
     """How evenly a merge used one side's stored draws."""
 
-    draws: list[Array]  # Of the link, for each chain: (draw, unit, element).
+    draws: list[Array]  # Of the link, for each replicate: (draw, unit, element).
     stored: int
     rows_used: int
     distinct: int
@@ -120,43 +123,40 @@ class Weights(NamedTuple):
         return few or (uneven and self.pareto_k > thresholds.PARETO_K)
 
 
-def weights_of(run: Run, node: Node, side: str) -> Weights:
-    child, records = node.children[side], run.records(node)
-    usages = [record.sides[side] for record in records]
-    link = run.chain.links[node.link_to(side)]
-    weights = np.concatenate([usage.weights for usage in usages], axis=1)
+def weights_of(run: Run, node: Node, side: Side) -> Weights:
+    child, records = side.stage, run.records(node)
+    weights = np.concatenate([record.sides[side.name].weights for record in records], axis=1)
     shares, units = 1 / np.mean(weights**2, axis=1), len(weights)
-    moved = any(usage.moved for usage in usages)
-    dealt = run.distinct_chains(child)
-    stored = sum(run.finished[child, chain].count for chain in dealt)
+    moved = run.ways[node].treatments[side].moves
+    dealt = run.distinct_replicates(child)
+    stored = sum(run.finished[child, replicate].count for replicate in dealt)
     draws = []
-    for chain in dealt:
-        values = run.collect(node if moved else child, chain, link)
+    for replicate in dealt:
+        values = run.collect(node if moved else child, replicate, side.names)
         draws.append(np.concatenate([v.reshape(len(v), units, -1) for v in values.values()], 2))
-    used = _distinct(draws, [record.indices.get(side) for record in records])
+    used = _distinct(draws, [record.indices.get(side.name) for record in records])
     return Weights(draws, stored, *used, shares, _pareto_k(weights[shares.argmin()]))
 
 
-def _measure(run: Run, node: Node, side: str, inherited: float) -> SideStats:
-    child, weights = node.children[side], weights_of(run, node, side)
-    moved = run.finished[node, 0].sides[side].moved
-    link = run.collect(child, 0, run.chain.links[node.link_to(side)])
+def _measure(run: Run, node: Node, side: Side, inherited: float) -> SideStats:
+    child, weights = side.stage, weights_of(run, node, side)
+    treatment = run.ways[node].treatments[side]
+    link = run.collect(child, 0, side.names)
     discrete = all(
         v.dtype.kind != "f" or isinstance(node.model.supports.get(k), Integer)
         for k, v in link.items()
     )
-    found = ess_of_stored(
-        weights.draws, len(weights.shares) > 1, child.is_drawn and not moved, discrete
-    )
-    if moved:
+    given = child.is_drawn and not treatment.moves
+    found = ess_of_stored(weights.draws, len(weights.shares) > 1, given, discrete)
+    if treatment.moves:
         error = 1 / found.draws
-    elif side in run.ways[node].fitted:
-        fit = run.ways[node].fitted[side].fit
-        error = fit.error(run.all_chains(node, fit.layout.supports)) ** 2
+    elif isinstance(treatment, Fitted):
+        fit = treatment.fit
+        error = fit.error(run.all_replicates(node, fit.layout.supports)) ** 2
         error = max(error, 1 / found.draws) + inherited
     else:  # Each unit holds a small part of the error, so their errors are averaged.
         error = float(np.mean(1 / weights.shares)) / found.draws + inherited
-    return SideStats(node, side, weights, found, 1 / error)
+    return SideStats(node, side, treatment, weights, found, 1 / error)
 
 
 def _distinct(draws: list[Array], indices: list[Array | None]) -> tuple[int, int]:
@@ -164,8 +164,8 @@ def _distinct(draws: list[Array], indices: list[Array | None]) -> tuple[int, int
     counts = []
     for unit in range(draws[0].shape[1]):
         used = []
-        for chain, index in zip(draws, indices, strict=False):
-            values = chain[:, unit]
+        for stored, index in zip(draws, indices, strict=False):
+            values = stored[:, unit]
             if index is not None:
                 values = values[np.flatnonzero(np.bincount(index.reshape(len(index), -1)[:, unit]))]
             used.append(_marks(values))
@@ -194,8 +194,8 @@ def ess_of_stored(chains: Sequence[Array], by_unit: bool, given: bool, discrete:
     """
     total, shortest = sum(map(len, chains)), min(map(len, chains))
     units = evenly(chains[0].shape[1], CHECKED_UNITS)
-    picked = [chain[:, units].astype(float) for chain in chains]
-    columns = np.stack([chain[:shortest].reshape(shortest, -1) for chain in picked])
+    picked = [draws[:, units].astype(float) for draws in chains]
+    columns = np.stack([draws[:shortest].reshape(shortest, -1) for draws in picked])
     errors = [1 / _ess(columns[..., j]) for j in evenly(columns.shape[2], CHECKED_ELEMENTS)]
     error = float(np.mean(errors) if by_unit else max(errors))
     usual = Ess(1 / error, "they are correlated, or their chains disagree")

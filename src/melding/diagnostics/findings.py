@@ -73,7 +73,8 @@ def _causes(concerns: list[Concern]) -> list[Concern]:
             causes[roots[0]] = root._replace(thin=max(root.thin, concern.thin))
         if concern.kind in ALWAYS_TOLD:
             remedy = f"This may follow from the warning '{root.kind}', so mend that first."
-            effects.append(concern._replace(remedy=remedy * (root.kind != concern.kind), thin=0))
+            remedy = remedy if root.kind != concern.kind else ""
+            effects.append(concern._replace(remedy=remedy, thin=0, advice=()))
     return causes + effects
 
 
@@ -92,5 +93,7 @@ def _by_kind(causes: list[Concern]) -> list[Concern]:
             sentences.append(f"So it is in {1 + len(rest) - MOST_TOLD} more places.")
         remedy = " ".join(dict.fromkeys(concern.remedy for concern in shown if concern.remedy))
         thin = max(concern.thin for concern in (first, *rest))
-        told.append(first._replace(message=" ".join(sentences), remedy=remedy, thin=thin))
+        advice = tuple(one for concern in shown for one in concern.advice)
+        message = " ".join(sentences)
+        told.append(first._replace(message=message, remedy=remedy, thin=thin, advice=advice))
     return told

@@ -5,52 +5,54 @@ from dataclasses import replace
 
 import numpy as np
 
+from melding import vectors
 from melding.arrays import Array, evenly
-from melding.core import kernels, vectors
-from melding.core.density import Density, Term
-from melding.core.supports import constrain, unconstrain_gradient
-from melding.core.target import ALL_UNITS, Target, call
+from melding.core.target import Target
 from melding.errors import Concern, listed
-from melding.samplers.assisted import AssistedChain
+from melding.mcmc import kernels
+from melding.mcmc.assisted import AssistedMerge
+from melding.model.density import Density, Term
+from melding.model.supports import constrain, unconstrain_gradient
+from melding.vectors import ALL_UNITS, call
 
 from . import thresholds
 
 CHECKED_UNITS, CHECKED_DRAWS = 20, 3
 
 
-def check_repeatability(chain: AssistedChain) -> Iterator[Concern]:
-    first, x = chain.target(chain.x), chain.x.copy()
-    if not (np.isclose(first, chain.target(x), 1e-10, 1e-7) and np.array_equal(x, chain.x)):
+def check_repeatability(merge: AssistedMerge) -> Iterator[Concern]:
+    first, x = merge.target(merge.x), merge.x.copy()
+    if not (np.isclose(first, merge.target(x), 1e-10, 1e-7) and np.array_equal(x, merge.x)):
         yield Concern(
             "unrepeatable",
-            chain.name,
-            f"a density of '{chain.name}' changes its arguments, or gives different values at one "
+            merge.name,
+            f"a density of '{merge.name}' changes its arguments, or gives different values at one "
             "point, so the sampler has no fixed target.",
             "Copy an array before changing it, and draw no random numbers there.",
         )
 
 
-def check_indices(chain: AssistedChain) -> Iterator[Concern]:
+def check_indices(merge: AssistedMerge) -> Iterator[Concern]:
     """Numba does not check them, and Python does."""
-    if chain.model.report:
+    if merge.model.report:
         return
-    density = chain.model.terms[0].density
+    density = merge.model.terms[0].density
     if hasattr(density.function, "py_func"):
         try:
             with np.errstate(all="ignore"):
-                replace(density, function=density.function.py_func)(chain.target.point(chain.x))
+                replace(density, function=density.function.py_func)(merge.target.point(merge.x))
         except IndexError as error:
             remedy = "Numba does not check indices, and reads whatever is there."
             yield Concern("out-of-bounds", density.label, f"in {density.label}, {error}.", remedy)
 
 
-def check_gradients(chain: AssistedChain) -> Iterator[Concern]:
+def check_gradients(merge: AssistedMerge) -> Iterator[Concern]:
     """A wrong gradient leaves HMC exact, but slow. One that fails keeps it out of that place."""
-    if chain.kernel.kind != kernels.HAMILTONIAN:
+    if merge.kernel.kind != kernels.HAMILTONIAN:
         return
-    target, here = chain.target, chain.x.copy()
+    target, here = merge.target, merge.x.copy()
     for _, density in target.terms:
-        fault = density.gradient and _disagreement(_only(target, density), here, chain.kernel)
+        fault = density.gradient and _disagreement(_only(target, density), here, merge.kernel)
         if density.gradient and fault:
             yield Concern(
                 "gradient",
@@ -58,8 +60,8 @@ def check_gradients(chain: AssistedChain) -> Iterator[Concern]:
                 f"{density.gradient.label} disagrees with its density: {fault}.",
                 "Check its terms and that it follows the order of `gradient_of`, or leave it out.",
             )
-    rows = evenly(len(chain.points), 64)
-    lowest = target.over(np.array([chain.return_to(row) for row in rows])).min()
+    rows = evenly(len(merge.points), 64)
+    lowest = target.over(np.array([merge.return_to(row) for row in rows])).min()
     for _, x in vectors.take_notes(target.flat_gradient.reals, target.layout.size):
         if target(x) > lowest:
             gradient = target.gradients[0].density
@@ -97,18 +99,18 @@ def _disagreement(target: Target, x: Array, kernel: kernels.Kernel) -> str:
     return f"for '{name}' it gives {claimed[worst]:.3g} where differences give {found[worst]:.3g}"
 
 
-def check_unit_density(chain: AssistedChain) -> Iterator[Concern]:
+def check_unit_density(merge: AssistedMerge) -> Iterator[Concern]:
     """Changing one unit's links must change its density and the whole density alike."""
-    if not (chain.model.unit_density and chain.target.unit_terms):
+    if not (merge.model.unit_density and merge.target.unit_terms):
         return
-    target = _only(chain.target, chain.target.terms[0].density)
-    label = chain.model.unit_density.label
-    for side in (side for side in chain.sides.values() if side.by_unit):
+    target = _only(merge.target, merge.target.terms[0].density)
+    label = merge.model.unit_density.label
+    for side in (side for side in merge.sides.values() if side.by_unit):
         for unit in evenly(len(side.current), CHECKED_UNITS):
-            draws = side.draws[unit, evenly(side.draws.shape[1], CHECKED_DRAWS)]
-            rows = np.tile(chain.x, (1 + len(draws), 1))
-            rows[1:, side.slots[unit]] = draws[:, :-1]
-            possible = np.append(True, draws[:, -1] > -np.inf)
+            tried = evenly(side.draws.shape[1], CHECKED_DRAWS)
+            rows = np.tile(merge.x, (1 + len(tried), 1))
+            rows[1:, side.slots[unit]] = side.draws[unit, tried]
+            possible = np.append(True, side.log_weights[unit, tried] > -np.inf)
             values = target.over(rows[possible], [ALL_UNITS, unit])
             whole, part = (values[1:] - values[0]).T
             error = thresholds.UNIT_DENSITY_ERROR
@@ -125,8 +127,8 @@ def check_unit_density(chain: AssistedChain) -> Iterator[Concern]:
                 return
 
 
-def check_divergences(chain: AssistedChain) -> Iterator[Concern]:
-    (diverged, made), name = chain.kernel.divergences, chain.name
+def check_divergences(merge: AssistedMerge) -> Iterator[Concern]:
+    (diverged, made), name = merge.kernel.divergences, merge.name
     if diverged > max(1, thresholds.DIVERGENT_SHARE * made):
         yield Concern(
             "divergent",
@@ -138,10 +140,10 @@ def check_divergences(chain: AssistedChain) -> Iterator[Concern]:
         )
 
 
-def check_precision(chain: AssistedChain) -> Iterator[Concern]:
+def check_precision(merge: AssistedMerge) -> Iterator[Concern]:
     """A bounded parameter is computed from its bound, and so has only that bound's precision."""
-    own, points, name = chain.own, chain.points, chain.name
-    if chain.model.report:
+    own, points, name = merge.own, merge.points, merge.name
+    if merge.model.report:
         return
     (lower, upper, whole), count = own.bounds, min(len(points), 500)
     rows = own.pack(own.constrain(points[evenly(len(points), count)])[0], count)

@@ -6,14 +6,14 @@ import numpy as np
 
 from melding.approximate.estimated import SmoothEstimate
 from melding.arrays import Values, count_of, evenly
-from melding.core.density import Density, Term
-from melding.core.marginals import as_marginal
 from melding.core.pools import Scope, power_terms
-from melding.core.supports import Integer
 from melding.core.target import log_target_at_draws
 from melding.engines.graph import UnknownPrior
 from melding.engines.program import ProgramPart
 from melding.errors import Concern, listed
+from melding.model.density import Density, Term
+from melding.model.marginals import as_marginal
+from melding.model.supports import Integer
 from melding.runs import Run
 
 from . import thresholds

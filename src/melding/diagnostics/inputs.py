@@ -10,19 +10,19 @@ from scipy import special, stats
 
 from melding.approximate.fitted import has_atom
 from melding.arrays import Array, Values, columns_of, count_of, evenly
-from melding.core.chain import BoundChain
-from melding.core.marginals import Supports
-from melding.core.part import Model, Part
 from melding.core.plan import Node
 from melding.core.pools import Scope, power_terms
-from melding.core.supports import Integer, Layout, holds
 from melding.core.target import log_target_at_draws
 from melding.draws import DrawsPart
 from melding.engines.program import FilePart
 from melding.errors import Concern, listed
+from melding.mcmc.plane import Plane, grid_step
+from melding.mcmc.priors import draw_marginal
+from melding.model.chain import BoundChain
+from melding.model.marginals import Supports
+from melding.model.part import Model, Part
+from melding.model.supports import Integer, Layout, holds
 from melding.runs import Run
-from melding.samplers.plane import Plane, grid_step
-from melding.samplers.priors import draw_marginal
 
 from . import thresholds
 from .effective import SideStats
@@ -120,14 +120,13 @@ def check_own_draws(run: Run, node: Node) -> Iterator[Concern]:
             )
 
 
-def check_marginal(run: Run, side: SideStats) -> Iterator[Concern]:
-    chain, node, link = run.chain, side.node, side.node.link_to(side.side)
-    scope, child = Scope(link + (side.side == "right"), (link,)), node.children[side.side]
-    if not node.powers.get(scope):
+def check_marginal(run: Run, measured: SideStats) -> Iterator[Concern]:
+    chain, side = run.chain, measured.side
+    name, scope = side.name, side.scope
+    if not measured.node.powers.get(scope):
         return
-    stride = max(1, run.finished[child, 0].count // 200)
-    few = run.collect(child, 0, chain.links[link], stride)
-    name = chain.parts[scope.position].name
+    stride = max(1, run.finished[side.stage, 0].count // 200)
+    few = run.collect(side.stage, 0, side.names, stride)
     share = np.mean(log_target_at_draws(power_terms(chain, scope, 1), few) == -np.inf)
     if share > thresholds.IMPOSSIBLE_DRAWS:
         yield Concern(
@@ -140,14 +139,17 @@ def check_marginal(run: Run, side: SideStats) -> Iterator[Concern]:
         )
 
 
-def check_rounding(run: Run, side: SideStats) -> Iterator[Concern]:
+def check_rounding(run: Run, measured: SideStats) -> Iterator[Concern]:
     """A merge can only choose among the stored values, so their grid must be finer than it is."""
-    node, stored = side.node, side.node.neighbour(run.chain, side.side)
-    if not isinstance(stored, DrawsPart) or side.side in run.ways[node].fitted:
+    node, side, stored = measured.node, measured.side, measured.side.neighbour
+    if not isinstance(stored, DrawsPart):
         return
-    given = run.all_chains(node.children[side.side], run.chain.links[node.link_to(side.side)])
+    given = run.all_replicates(side.stage, side.names)
     for name, support in run.chain.supports(list(given), given).items():
-        columns, melded = columns_of({name: given[name]}), columns_of(run.all_chains(node, [name]))
+        columns, melded = (
+            columns_of({name: given[name]}),
+            columns_of(run.all_replicates(node, [name])),
+        )
         for column, sd in zip(columns.T, melded.std(axis=0), strict=True):
             widest = column.std() / 2
             if isinstance(support, Integer) or sd >= widest:
@@ -163,10 +165,10 @@ def check_rounding(run: Run, side: SideStats) -> Iterator[Concern]:
                 )
 
 
-def check_units(run: Run, side: SideStats) -> Iterator[Concern]:
+def check_units(run: Run, measured: SideStats) -> Iterator[Concern]:
     """Compare the units' correlations with those that remain when each is shifted in time."""
-    child, stored = side.node.children[side.side], side.node.neighbour(run.chain, side.side)
-    if not stored.units or stored.units == 1 or side.side in run.ways[side.node].joined:
+    child, stored = measured.side.stage, measured.side.neighbour
+    if not stored.units or stored.units == 1:
         return
     stride = max(1, run.finished[child, 0].count // CHECKED_DRAWS)
     # Every variable is taken apart by unit, link or not.

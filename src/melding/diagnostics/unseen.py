@@ -14,13 +14,13 @@ import numpy as np
 from scipy import special, stats
 
 from melding.arrays import Array, Values, columns_of, evenly
-from melding.core import kernels
-from melding.core.density import Term
-from melding.core.proposals import lay_out
-from melding.core.supports import Integer, Layout, holds, support_of
+from melding.core.blocks import lay_out
 from melding.core.target import log_target_at_draws
-from melding.errors import Concern, listed
-from melding.samplers.assisted import AssistedChain
+from melding.errors import Advice, Concern, listed
+from melding.mcmc import kernels
+from melding.mcmc.assisted import AssistedMerge
+from melding.model.density import Term
+from melding.model.supports import Integer, Layout, holds, support_of
 
 from . import thresholds
 
@@ -32,22 +32,22 @@ WIDER = 1.05  # So that chance in their sd hides nothing.
 FREEDOMS = np.array([3, 4, 5, 7, 10.0])
 
 
-def check_unseen_values(chain: AssistedChain) -> Iterator[Concern]:
-    for key, side in chain.stored.items():
-        if side.size > 1 and not side.values.keys() & chain.moved.keys():
-            chain.return_to(-1)
-            yield from _try_unseen_values(chain, key, chain.indices[key])
+def check_unseen_values(merge: AssistedMerge) -> Iterator[Concern]:
+    for key, side in merge.stored.items():
+        if side.size > 1 and not side.values.keys() & merge.moved.keys():
+            merge.return_to(-1)
+            yield from _try_unseen_values(merge, key, merge.indices[key])
 
 
-def _settle(chain: AssistedChain) -> float:
+def _settle(merge: AssistedMerge) -> float:
     """Let the own parameters adapt to the links as they stand, and return the log density."""
-    tuned, chain.holding = chain.kernel, True
+    tuned, merge.holding = merge.kernel, True
     if tuned.kind != kernels.PROGRAM:
-        chain.kernel = kernels.first_kernel(tuned.bounds, tuned.gradient_slots)
-        chain.kernel.steps[:] = np.linalg.norm(tuned.factor, axis=1)
-    chain.run(SETTLING, 1)
-    chain.kernel, chain.holding = tuned, False
-    return chain.place() + chain.target(chain.x)
+        merge.kernel = kernels.first_kernel(tuned.bounds, tuned.gradient_slots)
+        merge.kernel.steps[:] = np.linalg.norm(tuned.factor, axis=1)
+    merge.run(SETTLING, 1)
+    merge.kernel, merge.holding = tuned, False
+    return merge.place() + merge.target(merge.x)
 
 
 def _unseen(stored: Array, lower: Array, upper: Array) -> Iterator[Array]:
@@ -61,35 +61,35 @@ def _unseen(stored: Array, lower: Array, upper: Array) -> Iterator[Array]:
 
 
 def _unseen_together(
-    chain: AssistedChain, key: str, index: Array
+    merge: AssistedMerge, key: str, index: Array
 ) -> Iterator[tuple[Values, float]]:
     """Combinations that no stored draw holds, though it holds each of their elements."""
-    values = {k: v for k, v in chain.stored[key].values.items() if k in chain.layout.slots}
+    values = {k: v for k, v in merge.stored[key].values.items() if k in merge.layout.slots}
     draws = columns_of(values)
     choices = [np.unique(column) for column in draws.T]
     if len(choices) < 2 or np.prod([float(len(c)) for c in choices]) > MOST_COMBINATIONS:
         return
-    here = (draws == draws[chain.sides[key].current[0]]).all(axis=1)
-    layout, seen = Layout({k: chain.layout.supports[k] for k in values}), set(map(tuple, draws))
+    here = (draws == draws[merge.sides[key].current[0]]).all(axis=1)
+    layout, seen = Layout({k: merge.layout.supports[k] for k in values}), set(map(tuple, draws))
     for combination in sorted(set(product(*choices)) - seen):
         yield layout.unpack(np.array([combination])), np.log(here[index].mean() / here.sum())
 
 
-def _try_unseen_values(chain: AssistedChain, key: str, index: Array) -> Iterator[Concern]:
-    side, stored = chain.sides[key], chain.stored[key]
-    names = [name for name in stored.values if name in chain.layout.slots]
+def _try_unseen_values(merge: AssistedMerge, key: str, index: Array) -> Iterator[Concern]:
+    side, stored = merge.sides[key], merge.stored[key]
+    names = [name for name in stored.values if name in merge.layout.slots]
     discrete = [
         n
         for n in names
-        if isinstance(chain.layout.supports[n], Integer) or stored.values[n].dtype.kind in "iu"
+        if isinstance(merge.layout.supports[n], Integer) or stored.values[n].dtype.kind in "iu"
     ]
-    units, lower, upper = np.arange(len(side.current)), *chain.layout.bounds[:2]
+    units, lower, upper = np.arange(len(side.current)), *merge.layout.bounds[:2]
     by_unit = {k: v.reshape(len(v), len(units), -1) for k, v in stored.values.items()}
     now = {name: draws[side.current, units] for name, draws in by_unit.items()}
     rows, log_shares = [now], []
     labels: list[tuple[str, Any]] = []
     for name in discrete:
-        slots = np.reshape(chain.layout.slots[name], (len(units), -1))
+        slots = np.reshape(merge.layout.slots[name], (len(units), -1))
         for element, column in enumerate(np.moveaxis(by_unit[name], 2, 0)):
             column, here = column.astype(np.int64), now[name][:, element]
             share = (column[index, units] == here).mean(axis=0) / (column == here).sum(axis=0)
@@ -101,7 +101,7 @@ def _try_unseen_values(chain: AssistedChain, key: str, index: Array) -> Iterator
                     log_shares.append(np.where(unseen, np.log(share), -np.inf))
                     labels.append((name, value))
     if discrete == names and not side.by_unit:
-        for combination, log_share in _unseen_together(chain, key, index[:, 0]):
+        for combination, log_share in _unseen_together(merge, key, index[:, 0]):
             rows.append(now | {k: v.reshape(now[k].shape) for k, v in combination.items()})
             log_shares.append(np.array([log_share]))
             labels.append((listed(names), [columns_of(combination)[0]]))
@@ -113,51 +113,54 @@ def _try_unseen_values(chain: AssistedChain, key: str, index: Array) -> Iterator
         .astype(np.result_type(draws, np.int64))
         for name, draws in stored.values.items()
     }
-    made_up = lay_out(stored._replace(values=values), key, chain.target, chain.name, chain.rng)
+    made_up = lay_out(stored._replace(values=values), merge.target, merge.name, merge.rng)
     made_up.current[:] = 0
-    logs = chain.log_weights(made_up, np.arange(len(rows)))
+    logs = merge.log_weights(made_up, np.arange(len(rows)))
     log_odds = (logs[:, 1:] - logs[:, :1]).T + log_shares
-    if chain.z.size and not side.by_unit:  # They may need to follow the link.
-        chain.sides[key] = made_up
-        z, home = chain.z.copy(), _settle(chain) + made_up.draws[0, 0, -1]
+    if merge.z.size and not side.by_unit:  # They may need to follow the link.
+        merge.sides[key] = made_up
+        z, home = merge.z.copy(), _settle(merge) + made_up.log_weights[0, 0]
         for row in np.argsort(-log_odds[:, 0])[:2]:
             if log_odds[row, 0] > -np.inf:
-                chain.z[:], made_up.current[0] = z, row + 1
-                chain.place()
-                gain = _settle(chain) + made_up.draws[0, row + 1, -1] - home - 2 * z.size
+                merge.z[:], made_up.current[0] = z, row + 1
+                merge.place()
+                gain = _settle(merge) + made_up.log_weights[0, row + 1] - home - 2 * z.size
                 log_odds[row] = np.maximum(log_odds[row], gain + log_shares[row])
-        chain.sides[key] = side
+        merge.sides[key] = side
     row, unit = np.unravel_index(np.argmax(log_odds), log_odds.shape)
     odds = thresholds.UNSEEN_ODDS if discrete == names else thresholds.UNSEEN_ODDS_IF_MIXED
     if log_odds[row, unit] > np.log(odds):
         name, value = labels[row]
         favoured = listed(f"{element:g}" for element in np.atleast_1d(value[unit]))
         where = f" for unit {unit}" if side.by_unit else ""
+        advice = Advice(
+            f"Use method='joint' if every submodel has a density. If not, draw '{stored.name}' "
+            "under a prior that favours that value."
+        )
         yield Concern(
             "unseen-value",
-            f"{chain.name} {stored.name}",
-            f"'{chain.name}' strongly favours {name}={favoured}{where}, which none of "
+            f"{merge.name} {stored.name}",
+            f"'{merge.name}' strongly favours {name}={favoured}{where}, which none of "
             f"{stored.size} stored draws from '{stored.name}' holds, so the merge cannot reach it.",
-            f"Use method='joint' if every submodel has a density. If not, draw '{stored.name}' "
-            "under a prior that favours that value.",
+            advice=(advice,),
         )
 
 
-def check_unseen_tails(chain: AssistedChain) -> Iterator[Concern]:
-    for key, side in chain.stored.items():
+def check_unseen_tails(merge: AssistedMerge) -> Iterator[Concern]:
+    for key, side in merge.stored.items():
         if side.size >= FEWEST_STORED and not side.units:
-            melded = {k: v[chain.indices[key][:, 0]] for k, v in side.values.items()}
-            yield from _look_past(chain, key, {**melded, **chain.moved})
+            melded = {k: v[merge.indices[key][:, 0]] for k, v in side.values.items()}
+            yield from _look_past(merge, key, {**melded, **merge.moved})
 
 
-def _look_past(chain: AssistedChain, key: str, melded: Values) -> Iterator[Concern]:
-    stored = chain.stored[key]
-    weights = chain.target.weights[key]
+def _look_past(merge: AssistedMerge, key: str, melded: Values) -> Iterator[Concern]:
+    stored = merge.stored[key]
+    weights = merge.target.weights[key]
     divided = [Term(1, term.density) for term in weights if term.exponent < 0]
-    read = set(chain.layout.slots).union(*(term.density.variables for term in weights))
+    read = set(merge.layout.slots).union(*(term.density.variables for term in weights))
     names = [name for name in stored.values if name in read]
     layout = Layout({name: support_of(stored.values[name]) for name in names})
-    supports = [*layout.supports.values(), *map(chain.layout.supports.get, names)]
+    supports = [*layout.supports.values(), *map(merge.layout.supports.get, names)]
     if any(isinstance(support, Integer) for support in supports):
         return
     if layout.size > MOST_ELEMENTS:
@@ -165,7 +168,7 @@ def _look_past(chain: AssistedChain, key: str, melded: Values) -> Iterator[Conce
     draws = columns_of({name: stored.values[name] for name in names})
     visited = columns_of({name: melded[name] for name in names})
     covariance = np.atleast_2d(np.cov(draws[evenly(len(draws), 4000)].T))
-    chain.place()
+    merge.place()
     for j in np.flatnonzero(np.diag(covariance)):
         # Each element in turn, with the others following it as they do in the stored draws.
         sd = np.sqrt(covariance[j, j])
@@ -178,15 +181,15 @@ def _look_past(chain: AssistedChain, key: str, melded: Values) -> Iterator[Conce
         if shape is None and not divided:
             continue
         with np.errstate(all="ignore"):
-            masses = _masses(chain, key, layout.unpack(line), divided, tails, shape)
+            masses = _masses(merge, key, layout.unpack(line), divided, tails, shape)
         reached = np.mean((visited[:, j] < low) | (visited[:, j] > high))
         if masses[past].sum() > 3 * reached and _matters(masses, past):
             yield Concern(
                 "unseen-tail",
-                f"{chain.name} {stored.name}",
+                f"{merge.name} {stored.name}",
                 f"about {masses[past].sum():.0%} of the meld may lie beyond every draw of "
                 f"{listed(names)} from '{stored.name}', where the rest favours it.",
-                f"Reverse the chain, so that '{chain.name}' gives the draws, or draw "
+                f"Reverse the chain, so that '{merge.name}' gives the draws, or draw "
                 f"'{stored.name}' under a wider prior.",
             )
             return
@@ -204,7 +207,7 @@ def _tail_shape(standard: Array) -> Array | None:
 
 
 def _masses(
-    chain: AssistedChain,
+    merge: AssistedMerge,
     key: str,
     line: Values,
     divided: Sequence[Term],
@@ -212,23 +215,23 @@ def _masses(
     shape: Array | None,
 ) -> Array:
     """The meld along a line, if the stored draws have this shape, or else a normal one."""
-    bounded = [holds(s, line[k]) for k, s in chain.layout.supports.items() if k in line]
+    bounded = [holds(s, line[k]) for k, s in merge.layout.supports.items() if k in line]
     allowed = np.all([inside.reshape(len(STEPS), -1).all(axis=1) for inside in bounded], axis=0)
     prior, masses = np.full(len(STEPS), -np.inf), np.zeros(len(STEPS))
     prior[allowed] = log_target_at_draws(divided, {k: v[allowed] for k, v in line.items()})
     inside = np.flatnonzero(prior > -np.inf)
     logs = -((STEPS / WIDER) ** 2) / 2 if shape is None else shape
     widths, seen = np.log(np.gradient(STEPS)), np.flatnonzero(~(tails[0] | tails[1]))
-    most = special.logsumexp(logs + widths) - np.log(chain.stored[key].size)
+    most = special.logsumexp(logs + widths) - np.log(merge.stored[key].size)
     for edge, tail in zip(seen[[0, -1]], tails, strict=True):
         # Their likelihood is taken never to recover.
         logs[tail] = np.fmin(logs[tail], logs[edge] + prior[tail] - prior[edge])
         # Where none of n draws fell, there is room for about one in n.
         logs[tail] -= max(0, special.logsumexp((logs + widths)[tail]) - most)
     if inside.size:
-        made_up = chain.stored[key]._replace(values={k: v[inside] for k, v in line.items()})
-        side = lay_out(made_up, key, chain.target, chain.name, chain.rng)
-        logs = logs[inside] + chain.log_weights(side, np.arange(len(inside)))[0]
+        made_up = merge.stored[key]._replace(values={k: v[inside] for k, v in line.items()})
+        side = lay_out(made_up, merge.target, merge.name, merge.rng)
+        logs = logs[inside] + merge.log_weights(side, np.arange(len(inside)))[0]
         masses[inside] = special.softmax(logs + widths[inside])
     return np.nan_to_num(masses)
 

@@ -9,9 +9,6 @@ from typing import Any
 import numpy as np
 
 from melding.arrays import Array, Values
-from melding.core.marginals import Marginal, as_marginal
-from melding.core.part import Length, Model, Part
-from melding.core.supports import Real
 from melding.errors import MeldingError, check_name, listed
 from melding.files import r_text
 from melding.files.model_data import joined, read_sets
@@ -26,6 +23,9 @@ from melding.files.node_names import (
 )
 from melding.files.stan_output import is_statistic
 from melding.files.tables import read_text
+from melding.model.marginals import Marginal, as_marginal
+from melding.model.part import Length, Model, Part
+from melding.model.supports import Real
 
 from .bugs import dialect
 from .graph import Cut, UnknownPrior
@@ -184,8 +184,8 @@ class ProgramPart(Part):
     def key_of(self, link: str) -> Any:
         return next(key for key, name in self.links.items() if name == link)
 
-    def initial(self, chain: int) -> Values:
-        return self.starts[chain % len(self.starts)]
+    def initial(self, replicate: int) -> Values:
+        return self.starts[replicate % len(self.starts)]
 
     def nodes(self, names: Collection[str]) -> list[str]:
         """The program's nodes behind these links."""
@@ -197,8 +197,8 @@ class ProgramPart(Part):
         wanted = [*variables_in(links), *(name for name in self.recorded if name not in self.links)]
         return apply_links({k: values[k] for k in wanted if k in values}, links, self.name)
 
-    def draw(self, length: Length, rng: np.random.Generator, chain: int) -> Values:
-        recorded = self.run(length, engine_seed(rng), self.initial(chain))
+    def draw(self, length: Length, rng: np.random.Generator, replicate: int) -> Values:
+        recorded = self.run(length, engine_seed(rng), self.initial(replicate))
         values = self.in_chain_order(apply_links(recorded, self.links, self.name))
         for name, draws in values.items():
             if self.units and draws.shape[1:2] != (self.units,) and not is_statistic(name):

@@ -12,12 +12,15 @@ import numpy as np
 from numba.extending import is_jitted
 
 from melding.arrays import Array
-from melding.core.density import Argument, Constant, Density, Packed
-from melding.core.supports import Integer
-from melding.core.target import Target
-from melding.core.vectors import no_notes
+from melding.model.density import Argument, Constant, Density, Packed, Term
+from melding.model.supports import Integer
+from melding.vectors import no_notes
+
+from .product import Product
 
 _TARGET = """\
+log_target = pasted(f0)
+
 @pasted
 def kth(k, x, unit, data):
     reals, ints = data
@@ -34,7 +37,7 @@ def body(x, unit, reals, ints):
     first, last = (0, {count}) if unit < 0 else ({count}, {last})
     return log_target(kth, {exponents}, first, last, x, unit, (reals, ints))
 """
-_GRADIENT = """\
+_SUM = """\
 @pasted
 def body(x, unit, reals, ints):
 {derive}
@@ -62,7 +65,7 @@ class Source(NamedTuple):
     ints: Array
 
 
-def densities_of(target: Target) -> list[Density]:
+def densities_of(target: Product) -> list[Density]:
     terms = [*target.terms, *target.unit_terms]
     return [*(term.density for term in terms), *target.derived.values()]
 
@@ -78,7 +81,7 @@ def obstacle(densities: Sequence[Density]) -> str:
     return ""
 
 
-def why_plain(target: Target) -> str:
+def why_plain(target: Product) -> str:
     """For a submodel whose own density is compiled, what still has to be called through Python."""
     own = target.terms[0].density
     if not (is_jitted(own.function) and own.arguments):
@@ -86,9 +89,10 @@ def why_plain(target: Target) -> str:
     return obstacle([*densities_of(target), *(term.density for term in target.gradients)])
 
 
-def target_source(target: Target) -> Source:
+def target_source(target: Product, log_target: Callable[..., float]) -> Source:
     """Terms that differ only in their numbers share one branch, and so one compilation."""
     writer, (calls, count) = _Writer(target), target.calls()
+    writer.functions.append(log_target)
     kinds: dict[str, int] = {}
     rows: dict[int, tuple[int, int]] = {}
     for term, _ in calls:
@@ -112,13 +116,13 @@ def target_source(target: Target) -> Source:
     return writer.finish(text + _NOTING_FAILURES.format(test="total < np.inf", failure="-np.inf"))
 
 
-def gradient_source(target: Target) -> Source:
+def sum_source(target: Product, terms: Sequence[Term]) -> Source:
     writer, sums = _Writer(target), []
-    for exponent, gradient in target.gradients:
-        slots, scale = writer.constant(target.slots_of(gradient)), writer.constant(float(exponent))
-        value = f"np.ascontiguousarray({writer.call(gradient)}).ravel()"
+    for exponent, function in terms:
+        slots, scale = writer.constant(target.slots_of(function)), writer.constant(float(exponent))
+        value = f"np.ascontiguousarray({writer.call(function)}).ravel()"
         sums.append(f"if {scale} != 0: add_at(total, {slots}, {scale}, {value})")
-    text = _GRADIENT.format(derive=writer.derive() if sums else "", sums=_block(sums))
+    text = _SUM.format(derive=writer.derive() if sums else "", sums=_block(sums))
     failure = {"test": "not np.isnan(total.sum())", "failure": "np.full(len(x), np.nan)"}
     return writer.finish(text + _NOTING_FAILURES.format(**failure))
 
@@ -136,7 +140,7 @@ def _is_numeric(value: Any) -> bool:
 class _Writer:
     """Writes the expression for each argument, and collects the numbers that they refer to."""
 
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: Product) -> None:
         self.layout, self.derived = target.layout, target.derived
         self.functions: list[Callable[..., Any]] = []
         self.reals: list[Any] = no_notes(self.layout.size).tolist()

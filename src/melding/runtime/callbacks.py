@@ -9,8 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from melding.arrays import Array
-from melding.core.target import Flat
-from melding.core.vectors import copy_into
+from melding.vectors import Flat, copy_into
 
 
 class Callback:
@@ -19,16 +18,16 @@ class Callback:
     The point goes to Python, and the result comes back, through one buffer.
     """
 
-    def __init__(self, plain: Flat, is_gradient: bool) -> None:
+    def __init__(self, plain: Flat, is_vector: bool) -> None:
         function, notes, ints = plain
         buffer = np.empty(2 * ints[0] + 1)
         x, out = buffer[: ints[0]], buffer[ints[0] :]
-        where = slice(-1) if is_gradient else 0
+        where = slice(-1) if is_vector else 0
 
         def call(unit: int) -> None:
             out[where] = function(x, unit, notes, ints)
 
-        self.call, entry = call, _vector if is_gradient else _number
+        self.call, entry = call, _vector if is_vector else _number
         if not entry.signatures:
             entry.compile((numba.float64[::1], numba.int64, numba.float64[::1], numba.int64[::1]))
         self.flat = Flat(entry, buffer, np.array([id(call)]))

@@ -1,4 +1,4 @@
-"""Compile the core's own loops with numba.
+"""Compile the samplers' own loops with numba.
 
 Nothing here changes a result. Densities reach a loop as function pointers, so each loop is
 compiled once for all models, and kept on disk. Numba's own cache misses a change in a function
@@ -23,12 +23,12 @@ from numba.core import cgutils
 from numba.core.errors import NumbaError
 from numba.extending import intrinsic, is_jitted
 
-from melding.core import vectors
-from melding.core.density import Density
-from melding.core.target import Flat, Target, log_target
+from melding import vectors
 from melding.errors import MeldingError, listed
+from melding.model.density import Density
+from melding.vectors import Flat
 
-from .adapters import Source, densities_of, gradient_source, obstacle, target_source
+from .adapters import Source
 from .callbacks import Callback
 from .clock import timed
 from .fingerprint import fingerprint
@@ -40,47 +40,37 @@ PATIENCE = 5.0  # Seconds in a plain loop before it is compiled, which takes abo
 _pasted = numba.njit(inline="always")
 _VECTOR = numba.float64[::1]
 _ARGUMENTS = (_VECTOR, numba.int64, _VECTOR, numba.int64[::1])  # Of a `Flat`'s function.
+_loops: dict[Any, dict[Any, Callable[..., None]]] = defaultdict(dict)
+_plain_seconds: dict[Any, float] = defaultdict(float)
 
 
-class NumbaCompiler:
-    def __init__(self) -> None:
-        self._loops: dict[Any, Callable[..., None]] = {}
-        self._plain_seconds: dict[Any, float] = defaultdict(float)
+def run(function: Callable[..., None], flats: Sequence[Flat], *arguments: Any) -> None:
+    """Call `function(*flats, *arguments)`, compiled if that pays.
 
-    def target(self, target: Target) -> Flat | None:
-        densities = densities_of(target)
-        if obstacle(densities):
-            return None
-        return _flat(target_source(target), numba.float64, densities)
-
-    def gradient(self, target: Target) -> Flat | None:
-        densities = [term.density for term in target.gradients]
-        if not is_jitted(target.flat.function) or obstacle(densities):
-            return None
-        return _flat(gradient_source(target), _VECTOR, densities)
-
-    def run(self, function: Any, flats: Sequence[Flat], arguments: Sequence[Any]) -> None:
-        """`flats` are a target and perhaps its gradient."""
-        plain = [i for i, flat in enumerate(flats) if not is_jitted(flat.function)]
-        if plain and not self._is_worth_compiling(function):
+    The first of `flats` returns a number, and any others return vectors.
+    """
+    plain = [i for i, flat in enumerate(flats) if not is_jitted(flat.function)]
+    with np.errstate(all="ignore"):  # Proposals overflow at times.
+        if plain and not _is_worth_compiling(function):
             _, seconds, _ = timed(lambda: function(*flats, *arguments))
-            self._plain_seconds[function] += seconds
+            _plain_seconds[function] += seconds
             return
-        callbacks = {i: Callback(flats[i], is_gradient=i > 0) for i in plain}
+        callbacks = {i: Callback(flats[i], is_vector=i > 0) for i in plain}
         flats = [callbacks[i].flat if i in plain else flat for i, flat in enumerate(flats)]
-        # Each loop always takes arguments of the same types, which are slow to work out.
-        if function not in self._loops:
-            self._loops[function] = _compile_loop(function, len(flats), arguments)
+        # Types are slow to work out, and a loop's differ only in the lengths of its tuples.
+        lengths = tuple(len(argument) for argument in arguments if type(argument) is tuple)
+        if lengths not in _loops[function]:
+            _loops[function][lengths] = _compile_loop(function, len(flats), arguments)
             with suppress(OSError):  # A cache that cannot be written only costs time.
                 _marker(function).touch()
-        self._loops[function](*(part for flat in flats for part in flat), *arguments)
+        _loops[function][lengths](*(part for flat in flats for part in flat), *arguments)
 
-    def _is_worth_compiling(self, function: Any) -> bool:
-        """Either way the arithmetic is the same, so the draws are too."""
-        if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-            return False
-        is_ready = function in self._loops or _is_on_disk(function)
-        return is_ready or self._plain_seconds[function] > PATIENCE
+
+def _is_worth_compiling(function: Any) -> bool:
+    """Either way the arithmetic is the same, so the draws are too."""
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return False
+    return bool(_loops[function]) or _is_on_disk(function) or _plain_seconds[function] > PATIENCE
 
 
 @functools.cache
@@ -96,7 +86,7 @@ def _marker(function: Any) -> Path:
 
 
 def _compile_loop(function: Any, flats: int, arguments: Sequence[Any]) -> Callable[..., None]:
-    results = (numba.float64, _VECTOR)[:flats]
+    results = [numba.float64, *[_VECTOR] * (flats - 1)]
     pointers = [numba.types.FunctionType(result(*_ARGUMENTS)) for result in results]
     kinds = [kind for pointer in pointers for kind in (pointer, *_ARGUMENTS[2:])]
     kinds += map(numba.typeof, arguments)
@@ -108,7 +98,8 @@ def _compile_loop(function: Any, flats: int, arguments: Sequence[Any]) -> Callab
     return _compile(source, (function,), tuple(kinds), function.__name__)
 
 
-def _flat(source: Source, result: Any, densities: Sequence[Density]) -> Flat:
+def compiled(source: Source, densities: Sequence[Density], is_vector: bool = False) -> Flat:
+    result = _VECTOR if is_vector else numba.float64
     versions = tuple(map(version_of, source.functions))
     try:
         function = _compile(source.text, source.functions, result(*_ARGUMENTS), versions)
@@ -131,7 +122,6 @@ def _compile(source: str, functions: tuple[Any, ...], signature: Any, versions: 
         "of_booleans": _of_booleans,
         "carray": numba.carray,
         "pasted": _pasted,
-        "log_target": _pasted(log_target),
         **{name: getattr(vectors, name) for name in ("note", "gather", "add_at")},
         **{f"f{i}": function for i, function in enumerate(functions)},
     }

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from melding.arrays import Array, Values
-from melding.core.chain import BoundChain
 from melding.engines.program import ProgramPart
+from melding.model.chain import BoundChain
 
 
 class Axes(NamedTuple):

@@ -4,17 +4,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from melding.arrays import Array, Values
-from melding.core.chain import BoundChain, Chain
-from melding.core.normal import Normal, draw_normal, normal_part, normal_product
+from melding.core.normal import normal_product
 from melding.core.pools import Pool, Scope, factors_of, mixture_term, power_terms
 from melding.core.target import log_target_at_draws
 from melding.diagnostics.findings import attempt, tell
 from melding.diagnostics.inputs import check_marginal_names, check_mixture
 from melding.errors import MeldingError, listed
+from melding.mcmc.joint import bounds_terms
+from melding.mcmc.priors import draw_by_mcmc, draw_marginal, require_proper
+from melding.model.chain import BoundChain, Chain
+from melding.model.normal import Normal, draw_normal, normal_part
 from melding.runtime.fingerprint import Description
 from melding.runtime.user_code import refresh
-from melding.samplers.joint import bounds_terms
-from melding.samplers.priors import draw_by_mcmc, draw_marginal, require_proper
 
 from .program_priors import supply_marginals
 

@@ -13,7 +13,6 @@ import numpy as np
 
 from melding.approximate.estimated import EstimatedMarginal
 from melding.arrays import columns_of
-from melding.core.chain import BoundChain
 from melding.core.pools import Factors, Pool, Scope, factors_of
 from melding.diagnostics import thresholds
 from melding.diagnostics.effective import mixing
@@ -21,6 +20,7 @@ from melding.engines.graph import UnknownPrior
 from melding.engines.program import ProgramPart
 from melding.engines.stated import FlatPrior
 from melding.errors import MeldingError, listed
+from melding.model.chain import BoundChain
 
 
 def supply_marginals(chain: BoundChain, pool: Pool, dividing: bool = True) -> dict[str, str]:

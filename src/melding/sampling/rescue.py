@@ -12,15 +12,17 @@ from typing import Any
 import numpy as np
 
 from melding.approximate.fitted import fewest_draws
-from melding.approximate.sides import Approximation, approximate
+from melding.approximate.sides import Fitted, approximate
 from melding.arrays import columns_of, count_of
-from melding.core.plan import Node
-from melding.core.supports import Integer
-from melding.core.undefined import Improper
+from melding.core.plan import Node, Side
 from melding.diagnostics.effective import squared_error_of, weights_of
 from melding.errors import MeldingError
+from melding.mcmc.joint import Joined
+from melding.mcmc.tempering import Tempered, can_temper
+from melding.mcmc.treatments import Treatment
+from melding.mcmc.undefined import Improper
+from melding.model.supports import Integer
 from melding.runs import Way
-from melding.samplers.tempering import can_temper
 
 from .schedule import Schedule
 
@@ -55,9 +57,9 @@ def rescue(schedule: Schedule, node: Node) -> None:
             least = error
         else:
             schedule.ways[node] = standing
-            for chain, record in enumerate(records):
-                spent = schedule.finished[node, chain].seconds
-                schedule.finished[node, chain] = replace(record, seconds=spent)
+            for replicate, record in enumerate(records):
+                spent = schedule.finished[node, replicate].seconds
+                schedule.finished[node, replicate] = replace(record, seconds=spent)
         if least < GOOD_ENOUGH:
             return
 
@@ -79,22 +81,25 @@ def lengthen(schedule: Schedule, node: Node) -> None:
 def _least_ess(schedule: Schedule, node: Node) -> float:
     """By batch means within each chain, since thinning mends no disagreement between them."""
     stage = schedule.finished[node, 0]
-    whole = [key for key in stage.sides if key not in stage.indices or stage.indices[key].ndim < 2]
-    names = {*stage.values, *schedule.chain.names(map(node.link_to, whole))}
+    names = set(stage.values)
+    for side in node.sides:
+        if side.name not in stage.indices or stage.indices[side.name].ndim < 2:
+            names.update(side.names)
     if not names:  # It has only units, each of which mixes by itself.
         return np.inf
     shares = []
-    for chain in range(schedule.chains):
-        draws = columns_of(schedule.collect(node, chain, names)).astype(float)
+    for replicate in range(schedule.replicates):
+        draws = columns_of(schedule.collect(node, replicate, names)).astype(float)
         low, middle, high = np.quantile(draws, [0.1, 0.5, 0.9], axis=0)
         flags = np.column_stack([draws <= low, draws <= middle, draws >= high])
         means = [batch.mean(axis=0) for batch in np.array_split(flags, BATCHES)]
         shares.append(np.var(means, axis=0, ddof=1) / np.maximum(flags.var(axis=0), 1e-12))
-    return BATCHES * schedule.chains / max(np.mean(shares, axis=0).max(), 1e-12)
+    return BATCHES * schedule.replicates / max(np.mean(shares, axis=0).max(), 1e-12)
 
 
-def _depleted_sides(schedule: Schedule, node: Node) -> list[str]:
-    proposed = [k for k in schedule.finished[node, 0].indices if not node.children[k].model.fixed]
+def _depleted_sides(schedule: Schedule, node: Node) -> list[Side]:
+    indices = schedule.finished[node, 0].indices
+    proposed = [side for side in node.sides if side.name in indices and not side.stage.model.fixed]
     return [side for side in proposed if weights_of(schedule, node, side).is_depleted]
 
 
@@ -102,24 +107,28 @@ def _ways(schedule: Schedule, node: Node) -> list[Way]:
     depleted = _depleted_sides(schedule, node)
     if not depleted:
         return []
-    exact, fitted = schedule.exact_sides(node), dict(schedule.ways[node].fitted)
+    exact = schedule.exact_sides(node)
+    treated: dict[Side, Treatment] = dict.fromkeys(exact, Joined())
+    treated |= schedule.ways[node].fitted
     for side in depleted:
         approximation = None if side in exact else _approximation(schedule, node, side)
         if approximation:
-            fitted[side] = approximation
-    if not set(depleted) & {*exact, *fitted}:
+            treated[side] = approximation
+    if not treated.keys() & depleted:
         return []
-    ways = [Way(joined=exact, fitted=fitted)]
-    return [*ways, Way(tempered=True)] if can_temper(node, exact) else ways
+    ways = [Way.of(node, treated)]
+    if can_temper(node, exact):
+        ways.append(Way.of(node, dict.fromkeys(node.sides, Tempered())))
+    return ways
 
 
-def _approximation(schedule: Schedule, node: Node, side: str) -> Approximation | None:
+def _approximation(schedule: Schedule, node: Node, side: Side) -> Fitted | None:
     """None unless the draws have a smooth density, and the fit to it passes its test."""
-    chain, draws = schedule.chain, schedule.all_chains(node.children[side])
-    link = {name: draws[name] for name in chain.links[node.link_to(side)]}
+    chain, draws = schedule.chain, schedule.all_replicates(side.stage)
+    link = {name: draws[name] for name in side.names}
     enough = count_of(draws) >= max(FEWEST_STORED, fewest_draws(columns_of(link).shape[1]))
     whole = any(isinstance(s, Integer) for s in chain.supports(list(link), link).values())
-    if whole or not enough or node.neighbour(chain, side).units:
+    if whole or not enough or side.neighbour.units:
         return None
     approximation = approximate(chain, node, side, draws)
     fit = approximation.fit
@@ -130,9 +139,9 @@ def _approximation(schedule: Schedule, node: Node, side: str) -> Approximation |
 
 def _left_the_draws(schedule: Schedule, node: Node) -> bool:
     """If the meld lies past every stored draw, the first merge was wrong, however steady."""
-    for side, child in node.children.items():
-        link = schedule.chain.links[node.link_to(side)]
-        stored, melded = (columns_of(schedule.all_chains(top, link)) for top in (child, node))
+    for side in node.sides:
+        stored = columns_of(schedule.all_replicates(side.stage, side.names))
+        melded = columns_of(schedule.all_replicates(node, side.names))
         if np.mean((melded < stored.min(axis=0)) | (melded > stored.max(axis=0))) > MOST_BEYOND:
             return True
     return False
@@ -143,11 +152,11 @@ def _scattered_starts(schedule: Schedule, node: Node) -> list[dict[str, Any]]:
 
     If it found several modes the new chains then start in several, and R-hat sees if they stick.
     """
-    draws = schedule.all_chains(node)
-    links = columns_of({name: draws[name] for name in node.stored_links(schedule.chain)})
+    draws = schedule.all_replicates(node)
+    links = columns_of({name: draws[name] for name in node.stored_links})
     links = links / (links.std(axis=0) + 1e-300)
     rows, distances = [len(links) - 1], np.full(len(links), np.inf)
-    while len(rows) < schedule.chains:
+    while len(rows) < schedule.replicates:
         distances = np.minimum(distances, np.square(links - links[rows[-1]]).sum(axis=1))
         rows.append(int(distances.argmax()))
     return [{name: values[row] for name, values in draws.items()} for row in rows]

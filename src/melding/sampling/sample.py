@@ -12,8 +12,6 @@ from tqdm import tqdm
 
 from melding.approximate.sides import Junction, check_approximable
 from melding.arrays import Values, label_of
-from melding.core.chain import BoundChain, Chain
-from melding.core.part import Length, Model
 from melding.core.plan import Node, check_units, plan
 from melding.core.pools import Pool, factors_of
 from melding.diagnostics import findings
@@ -26,12 +24,14 @@ from melding.draws import DrawsPart
 from melding.engines.program import ProgramPart
 from melding.errors import MeldingError, collecting, listed
 from melding.files.stan_output import STATISTICS, is_statistic
+from melding.mcmc.joint import why_not_joint
+from melding.mcmc.priors import require_proper
+from melding.model.chain import BoundChain, Chain
+from melding.model.part import Length, Model
 from melding.runtime.fingerprint import Description
 from melding.runtime.progress import Bar
 from melding.runtime.user_code import refresh
 from melding.runtime.workers import Workers, check_workers
-from melding.samplers.joint import why_not_joint
-from melding.samplers.priors import require_proper
 
 from .axes import axes_of
 from .fit import MERGE_COLUMNS, Fit, build_fit
@@ -133,7 +133,7 @@ def sample(
     if method == "normal":
         check_approximable(bound, split)
     if method != "joint":
-        check_units(bound, root)
+        check_units(root)
     code = Description([node.terms for node in root.walk()], bound.parts)
     refresh(code)
     require_proper(bound, mixtures)
@@ -143,7 +143,7 @@ def sample(
         method=method,
         mixtures=mixtures,
         length=Length(int(draws), int(warmup), int(thin or 1)),
-        chains=chains,
+        replicates=chains,
         seed=int(seed),
         cache=Path(cache) if cache else None,
         workers=workers,
@@ -210,7 +210,7 @@ def sample(
 def _for_joint(schedule: Schedule) -> list[Node]:
     """The joint sampler has one stage, if every submodel can be sampled in it."""
     root = schedule.root
-    for side in root.children:
+    for side in root.sides:
         reason = why_not_joint(schedule.chain, root, side)
         if reason:
             raise MeldingError(f"method='joint' needs every submodel's density, but {reason}")
@@ -219,8 +219,8 @@ def _for_joint(schedule: Schedule) -> list[Node]:
         # Only by running does a program show its shapes, or a sampler its constraints.
         pilot = replace(schedule, method="parallel", length=PILOT, cache=None)
         pilot.run(below)
-        for child in root.children.values():
-            name = pilot.unfaithful_sampler(child)
+        for side in root.sides:
+            name = pilot.unfaithful_sampler(side.stage)
             if name:
                 raise MeldingError(
                     f"method='joint' would sample '{name}' by its density, which does not give the "
@@ -236,26 +236,26 @@ def _prepare(schedule: Schedule) -> None:
     # A middle program is run last, so it is tried first.
     for node in sorted(schedule.root.walk(), key=lambda node: -len(chain.links_of(node.position))):
         if isinstance(node.model, ProgramPart):
-            node.model.require_inputs(node.stored_links(chain))
-            if node.model.prepare(node.stored_links(chain)):
+            node.model.require_inputs(node.stored_links)
+            if node.model.prepare(node.stored_links):
                 doubtful.append(node)
             if node.is_drawn and len(chain.links_of(node.position)) > 1:
                 node.model.draw(Length(draws=2, warmup=0), np.random.default_rng(0), 0)
     method = "parallel" if schedule.method == "joint" else schedule.method
     for node in doubtful:
-        trial = replace(schedule, method=method, length=TRIAL, chains=1, cache=None, workers=1)
+        trial = replace(schedule, method=method, length=TRIAL, replicates=1, cache=None, workers=1)
         replace(trial, finished={}, ways={}, progress=False).run(list(node.walk()))
 
 
 def _merge_table(schedule: Schedule, sides: list[SideStats]) -> pd.DataFrame:
     """One row for each side of each merge. With units, the row describes the worst unit."""
     rows = []
-    for node, side, weights, _, effective in sides:
+    for node, side, treatment, weights, _, effective in sides:
         stages = schedule.records(node)
-        usages = [stage.sides[side] for stage in stages]
+        usages = [stage.sides[side.name] for stage in stages]
         row = {
             "submodel": node.model.name,
-            "neighbour": node.neighbour(schedule.chain, side).name,
+            "neighbour": side.name,
             "acceptance": np.mean([usage.acceptance for usage in usages]),
             "stored": weights.stored,
             "distinct": weights.distinct,
@@ -263,7 +263,7 @@ def _merge_table(schedule: Schedule, sides: list[SideStats]) -> pd.DataFrame:
             "pareto_k": weights.pareto_k,
             "effective": effective,
             "temperatures": max(stage.temperatures for stage in stages),
-            "moved": any(usage.moved for usage in usages),
+            "moved": treatment.moves,
             "move": ", ".join(sorted({usage.move for usage in usages})),
             "steps": max(usage.steps for usage in usages),
         }
@@ -274,19 +274,18 @@ def _merge_table(schedule: Schedule, sides: list[SideStats]) -> pd.DataFrame:
 def _approximations(schedule: Schedule, node: Node) -> list[str]:
     lines = []
     for side, approximation in schedule.ways[node].fitted.items():
-        link = listed(schedule.chain.links[node.link_to(side)])
         reason = getattr(node.model, "reason", f"they ran out in the merge at '{node.model.name}'")
         kind, why = "density", f", as {reason}"
         if approximation.fit.kind == "normal":
             kind, why = "normal", ""
-        name = node.neighbour(schedule.chain, side).name
+        link, name = listed(side.names), side.name
         lines.append(f"A fitted {kind} stands in for the draws of {link} from '{name}'{why}.")
     return lines
 
 
 def _statistics(schedule: Schedule, keys: list[str]) -> Values:
     """Under ArviZ's names, after the submodel's if there are several."""
-    chains = [schedule.collect(schedule.root, c, keys) for c in range(schedule.chains)]
+    chains = [schedule.collect(schedule.root, c, keys) for c in range(schedule.replicates)]
     several, statistics = len({key.rpartition(".")[0] for key in keys}) > 1, {}
     for key in keys:
         owner, _, name = key.rpartition(".")
@@ -319,7 +318,7 @@ def _node_names(
 
 def _posterior(schedule: Schedule, declared: list[str], keep: Sequence[str] | None) -> Values:
     """Every chain's whole draws, moved over a piece at a time to spare memory."""
-    chains = [schedule.collect(schedule.root, c, keep) for c in range(schedule.chains)]
+    chains = [schedule.collect(schedule.root, c, keep) for c in range(schedule.replicates)]
     missing = [name for name in keep or () if name not in chains[0]]
     if missing:
         raise MeldingError(f"keep names {listed(missing)}, which no submodel has")

@@ -15,13 +15,16 @@ from tqdm import tqdm
 
 from melding.approximate.sides import approximate, side_to_fit
 from melding.arrays import as_integers_if_whole, count_of, evenly
-from melding.core.plan import Node
-from melding.core.submodel import PythonPart
-from melding.core.supports import Integer
-from melding.core.target import Stored
+from melding.core.plan import Node, Side
+from melding.core.stages import levels
 from melding.draws import DrawsPart
 from melding.engines.program import ProgramPart
 from melding.errors import MeldingError, listed
+from melding.mcmc.assisted import Record
+from melding.mcmc.joint import Joined, why_not_joint
+from melding.mcmc.tempering import Tempered, can_temper, follows_density
+from melding.model.submodel import PythonPart
+from melding.model.supports import Integer
 from melding.runs import Run, Way
 from melding.runtime import storage
 from melding.runtime.fingerprint import Description, fingerprint
@@ -29,9 +32,6 @@ from melding.runtime.pace import Pace, WorkersWouldPay
 from melding.runtime.progress import Bar, Meter
 from melding.runtime.user_code import NotPortable
 from melding.runtime.workers import Workers, cores, in_this_process, is_local, run_tasks, stop
-from melding.samplers.assisted import Record
-from melding.samplers.joint import why_not_joint
-from melding.samplers.tempering import can_temper, follows_density
 
 from . import validation
 from .task import Task, side_by_side, turn_for
@@ -41,6 +41,7 @@ UNITS_PER_TASK = 20
 
 @dataclass
 class Schedule(Run):
+    method: str
     cache: Path | None
     workers: Workers
     progress: bool
@@ -51,8 +52,7 @@ class Schedule(Run):
         self, nodes: Collection[Node], review: Callable[[Node], None] = lambda node: None
     ) -> None:
         """`review` sees each finished stage, and may redo it, before a later one builds on it."""
-        for height in sorted({node.height for node in nodes}):
-            level = [node for node in nodes if node.height == height]
+        for level in levels(nodes):
             self.ways |= {node: self._first_way(node) for node in level}
             self._run_level(level, f"Sampling {listed([node.model.name for node in level], 3)}")
             for node in level:
@@ -74,33 +74,40 @@ class Schedule(Run):
             new.seconds += old.seconds
             new.compile_seconds += old.compile_seconds
             # The first merge's weights show why a side had to be treated otherwise.
-            for side in old.sides.keys() & {*way.joined, *way.fitted}:
-                new.sides[side].weights = old.sides[side].weights
+            for side, treatment in way.treatments.items():
+                if not treatment.proposes:
+                    new.sides[side.name].weights = old.sides[side.name].weights
 
     def _first_way(self, node: Node) -> Way:
-        if self.method == "joint":
-            return Way(joined=tuple(node.children))
-        if self.method == "tempered" and not node.is_junction:
-            exact = self.exact_sides(node)
-            return Way(tempered=True) if can_temper(node, exact) else Way(joined=exact)
+        """The one place where a method becomes a treatment for each side."""
         normal = self.method == "normal"
-        if not (normal or node.is_junction):
-            return Way()
-        sides = {side: self.all_chains(child) for side, child in node.children.items()}
-        fitted = [side for side, draws in sides.items() if count_of(draws) > 1]
-        if node.is_junction:
-            wider = side_to_fit(self.chain.links[node.position], sides)
-            fitted = fitted if normal else [wider]
-        return Way(fitted={k: approximate(self.chain, node, k, sides[k], normal) for k in fitted})
+        if self.method == "joint":
+            return Way.of(node, dict.fromkeys(node.sides, Joined()))
+        if normal or node.is_junction:
+            draws = {side: self.all_replicates(side.stage) for side in node.sides}
+            sides = [side for side in node.sides if count_of(draws[side]) > 1]
+            if node.is_junction:
+                wider = side_to_fit(node.sides[0].names, draws)
+                sides = sides if normal else [wider]
+            fits = {
+                side: approximate(self.chain, node, side, draws[side], normal) for side in sides
+            }
+            return Way.of(node, fits)
+        if self.method == "tempered":
+            exact = self.exact_sides(node)
+            if can_temper(node, exact):
+                return Way.of(node, dict.fromkeys(node.sides, Tempered()))
+            return Way.of(node, dict.fromkeys(exact, Joined()))
+        return Way.of(node)
 
-    def exact_sides(self, node: Node) -> tuple[str, ...]:
+    def exact_sides(self, node: Node) -> list[Side]:
         """Those that can be sampled again under their own densities. A plug-in has no need."""
-        return tuple(
+        return [
             side
-            for side, child in node.children.items()
-            if not (child.model.fixed or why_not_joint(self.chain, node, side))
-            and not self.unfaithful_sampler(child)
-        )
+            for side in node.sides
+            if not (side.stage.model.fixed or why_not_joint(self.chain, node, side))
+            and not self.unfaithful_sampler(side.stage)
+        ]
 
     def unfaithful_sampler(self, top: Node) -> str:
         """The name of any submodel here whose own sampler keeps to more than its density says."""
@@ -124,19 +131,19 @@ class Schedule(Run):
     def _run_tasks(self, nodes: list[Node], label: str) -> None:
         tasks: list[Task] = []
         for node in nodes:
-            for chain in range(self.chains):
-                record = self._ready_made(node, chain)
+            for replicate in range(self.replicates):
+                record = self._ready_made(node, replicate)
                 if record:
-                    self._accept(node, chain, record)
+                    self._accept(node, replicate, record)
                 else:
-                    tasks += self._tasks(node, chain)
-        expected = Counter((task.node, task.number) for task in tasks)
+                    tasks += self._tasks(node, replicate)
+        expected = Counter((task.node, task.replicate) for task in tasks)
         arrived: dict[tuple[Node, int], dict[int, Record]] = defaultdict(dict)
         bar = Bar(label, [task.sweeps for task in tasks], self.progress)
         with bar, closing(self._results(tasks, bar)) as finished:
             for position, record, away in finished:
                 bar.finish(position)
-                owner = node, _ = tasks[position].node, tasks[position].number
+                owner = node, _ = tasks[position].node, tasks[position].replicate
                 with turn_for(self.chain):
                     differs = away and validation.is_contradicted(node, record.evidence)
                 if differs:
@@ -178,34 +185,19 @@ class Schedule(Run):
         with closing(run_tasks(work, self.workers, self.code)) as finished:
             yield from ((done + position, record, away) for position, record in finished)
 
-    def _tasks(self, node: Node, chain: int) -> list[Task]:
+    def _tasks(self, node: Node, replicate: int) -> list[Task]:
         way, length, part = self.ways[node], self.length_of(node), node.model
-        stored = {side: self._side(node, side, chain) for side in node.children}
+        stored = [way.treatments[side].stored(self, node, side, replicate) for side in node.sides]
         length = length._replace(thin=length.thin * way.thin)
-        task = Task(self.chain, node, chain, way, stored, length, self.rng(node, chain))
+        task = Task(self.chain, node, replicate, way, stored, length, self.rng(node, replicate))
         if not (node.is_drawn and isinstance(part, PythonPart) and part.draws_by_unit):
             return [task]
         streams = list(enumerate(task.rng.spawn(part.units or 0)))
         firsts = range(0, len(streams), UNITS_PER_TASK)
         return [replace(task, units=dict(streams[i : i + UNITS_PER_TASK])) for i in firsts]
 
-    def _side(self, node: Node, side: str, chain: int) -> Stored:
-        child = node.children[side]
-        name = node.neighbour(self.chain, side).name
-        way = self.ways[node]
-        if (child, chain) not in self.finished:  # The joint sampler may need no earlier stage.
-            return Stored(name, {})
-        if side in way.joined:
-            links = self.chain.names([node.link_to(side), *child.span[:-1]])
-            return Stored(name, self.collect(child, chain, links))
-        if side in way.fitted:
-            return Stored(name, self.all_chains(child, way.fitted[side].fit.layout.supports))
-        if way.tempered:
-            return Stored(name, self.collect(child, chain))
-        return self.stored(node, side, chain)
-
-    def _accept(self, node: Node, chain: int, record: Record) -> None:
-        self.finished[node, chain] = record
+    def _accept(self, node: Node, replicate: int, record: Record) -> None:
+        self.finished[node, replicate] = record
         links = self.chain.names(self.chain.links_of(node.position))
         for name, support in self.chain.supports([k for k in links if k in record.values]).items():
             draws = record.values[name]
@@ -218,45 +210,44 @@ class Schedule(Run):
                 record.values = record.values | {name: as_integers_if_whole(draws)}
         record.values = self.chain.admit(node.position, record.values)
 
-    def _ready_made(self, node: Node, chain: int) -> Record | None:
+    def _ready_made(self, node: Node, replicate: int) -> Record | None:
         part = node.model
         if isinstance(part, DrawsPart):
             # A column that a neighbour shares is a parameter, whatever it is called.
             links = self.chain.names(self.chain.links_of(node.position))
             about_links = tuple(f" {name}" for name in links)
             return Record(
-                part.share(chain, self.chains),
-                shared=part.is_too_few_for(self.chains),
+                part.share(replicate, self.replicates),
+                shared=part.is_too_few_for(self.replicates),
                 concerns=[c for c in part.concerns if not c.subject.endswith(about_links)],
-                seconds=part.seconds / self.chains,
+                seconds=part.seconds / self.replicates,
             )
-        entry = self._entry(node, chain)
+        entry = self._entry(node, replicate)
         record = storage.load(entry) if entry else None
         return record if record and validation.is_verified(node, record.evidence) else None
 
-    def _entry(self, node: Node, chain: int) -> Path | None:
+    def _entry(self, node: Node, replicate: int) -> Path | None:
         if not (self.cache and self._key(node)):
             return None
         # An earlier stage that was remade under the same key must not serve this one's indices.
-        ran = [child for child in node.children.values() if (child, 0) in self.finished]
+        ran = [side.stage for side in node.sides if (side.stage, 0) in self.finished]
         below = [
             draws[evenly(len(draws), 50)]
-            for child in ran
-            for record in self.records(child)
+            for stage in ran
+            for record in self.records(stage)
             for draws in (*record.values.values(), *record.indices.values())
         ]
         way = self.ways[node]
-        key = fingerprint(
-            self._key(node), below, way.joined, list(way.fitted), way.tempered, way.thin
-        )
-        return self.cache / f"{key}-{chain}.stage"
+        treatments = [(side.name, type(how).__name__) for side, how in way.treatments.items()]
+        key = fingerprint(self._key(node), below, treatments, way.thin)
+        return self.cache / f"{key}-{replicate}.stage"
 
     def _key(self, node: Node) -> str | None:
         """None if something in the stage, or under it, cannot be hashed."""
         if node not in self.keys:
-            below = [self._key(child) for child in node.children.values()]
+            below = [self._key(side.stage) for side in node.sides]
             # How stored draws are shared out depends on the number of chains.
-            how = (self.method, self.chains) if below else None
+            how = (self.method, self.replicates) if below else None
             found = Description(node.model, node.terms, below, how, self.length, self.seed)
             if found.obstacle:
                 logging.getLogger("melding").warning(

@@ -1,4 +1,4 @@
-"""What one task does, wherever it runs: one chain of a stage, with its checks and its time."""
+"""What one task does, wherever it runs: the core's `run_stage`, with its checks and its time."""
 
 import threading
 from collections.abc import Mapping, Sequence
@@ -8,22 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from melding.approximate.adjustment import adjust
-from melding.approximate.sides import pool_terms, side_as_model
-from melding.arrays import Values, count_of, evenly
-from melding.core.chain import BoundChain
-from melding.core.merge import take, values_of
-from melding.core.part import Length
+from melding.arrays import Values, evenly
+from melding.core.merge import take
+from melding.core.normal import with_normal_priors
 from melding.core.plan import Node
-from melding.core.target import Stored
-from melding.diagnostics.checks import check_chain
+from melding.core.pools import Scope
+from melding.core.stages import run_stage
+from melding.core.target import Stored, values_of
+from melding.diagnostics.checks import check_merge
 from melding.errors import collecting, passing_on_warnings
+from melding.mcmc import joint
+from melding.mcmc.assisted import AssistedMerge, Record
+from melding.mcmc.tempering import Tempered, tempered_merge
+from melding.model.chain import BoundChain
+from melding.model.density import Density, Term
+from melding.model.part import Conditional, Length
 from melding.runs import Way
 from melding.runtime.clock import timed
 from melding.runtime.progress import Meter
-from melding.samplers import joint
-from melding.samplers.assisted import AssistedChain, Record, Usage
-from melding.samplers.tempering import tempered_merge
 
 from . import validation
 
@@ -39,9 +41,9 @@ def turn_for(chain: BoundChain) -> AbstractContextManager[Any]:
 class Task:
     chain: BoundChain
     node: Node
-    number: int  # Of the Markov chain.
+    replicate: int
     way: Way
-    stored: Mapping[str, Stored]
+    stored: Sequence[Stored]
     length: Length
     rng: np.random.Generator
     units: Mapping[int, np.random.Generator] = field(default_factory=dict)  # If it draws a batch.
@@ -59,77 +61,67 @@ class Task:
                 values = _with_links(record, self.stored, evenly(record.count, validation.POINTS))
                 record.evidence = validation.gather(self.node, values, trial)
         record.concerns += concerns
-        return replace(record, chain=None, seconds=seconds, compile_seconds=compile_seconds)
+        return replace(record, merge=None, seconds=seconds, compile_seconds=compile_seconds)
 
     def _sample_and_check(self) -> Record:
         part: Any = self.node.model
         if self.units:
             return Record(part.draw_units(self.length, self.units), thin=self.length.thin)
-        if self.node.is_drawn:
-            return Record(part.draw(self.length, self.rng, self.number), thin=self.length.thin)
-        if self.way.tempered:
-            record = tempered_merge(self.node, self.stored, self.length, self.rng)
-        elif self.way.joined or self.way.fitted:
-            record = self._merge_with_densities()
-        else:
-            model = part.conditional(values_of(self.stored), self.rng, self.number)
-            record = AssistedChain(part.name, model, self.node.terms, self.stored, self.rng).sample(
-                self.length
-            )
-        assert record.chain
-        record.concerns = check_chain(record.chain)
-        return record
+        stage = run_stage(
+            self.node, self.replicate, self.stored, self.length, self.rng, self._merge
+        )
+        if not isinstance(stage, Record):  # The submodel drew it.
+            return Record(stage.values, thin=self.length.thin)
+        assert stage.merge
+        stage.concerns = check_merge(stage.merge)
+        return stage
 
-    def _merge_with_densities(self) -> Record:
-        """A merge in which some sides enter by their own densities, or by fitted ones."""
-        node, way, rng = self.node, self.way, self.rng
-        proposed = {
-            k: side for k, side in self.stored.items() if k not in (*way.joined, *way.fitted)
-        }
-        links = values_of(self.stored)
-        models = [node.model.conditional(links, rng, self.number)]
-        for key in way.joined:
-            models += joint.side_as_models(node.children[key], links, rng)
-        for key, side in way.fitted.items():
-            models.append(side_as_model(side, node.neighbour(self.chain, key), rng))
-        model = joint.as_one(models, way.starts[self.number] if way.starts else {})
+    def _merge(
+        self,
+        model: Conditional,
+        terms: Sequence[Term],
+        stored: Sequence[Stored],
+        length: Length,
+        rng: np.random.Generator,
+    ) -> Record:
+        """Sides that are not proposed enter the target by densities, as their treatments say."""
+        node, treatments = self.node, self.way.treatments
+        if any(isinstance(treatment, Tempered) for treatment in treatments.values()):
+            return tempered_merge(node, model, stored, length, rng)
+        entering = {side: how for side, how in treatments.items() if not how.proposes}
+        if not entering:
+            return AssistedMerge(node.model.name, model, terms, stored, rng).sample(length)
 
-        # A program states the constraints of a simplex, say, only by a density of zero.
-        parts = [stage.model for key in way.joined for stage in node.children[key].walk()]
-        undeclared = {
-            name for part in parts if not part.declares_supports for name in part.supports
-        }
-        groups = [[name] for name in links if name in undeclared]
-        groups += [list(side.fit.layout.supports) for side in way.fitted.values()]
-        for names in groups:
+        by_name, links = {side.name: side for side in stored}, values_of(stored)
+        proposed = [by_name[side.name] for side in node.sides if side not in entering]
+        models, planes = [model], []
+        normals: dict[Scope, Density] = {}
+        for side, treatment in entering.items():
+            models += treatment.submodels(side, links, rng)
+            planes += treatment.planes(side, links)
+            normals |= treatment.priors
+        model = joint.as_one(models, self.way.starts[self.replicate] if self.way.starts else {})
+        for names in planes:
             if not values_of(proposed).keys() & names:
                 model = joint.on_plane(model, {name: links[name] for name in names})
+        if normals:
+            terms = with_normal_priors(self.chain, node, normals)
 
-        terms = pool_terms(self.chain, node, way.fitted.values())
-        record = AssistedChain(node.model.name, model, terms, proposed, rng).sample(self.length)
+        record = AssistedMerge(node.model.name, model, terms, proposed, rng).sample(length)
         for name in set(model.parameters).difference(*(one.parameters for one in models)):
             del record.values[name]  # The free elements of a plane.
-        for key in way.joined:
-            record.sides[key] = Usage(
-                self.stored[key].size if self.stored[key].values else 0, "joint"
-            )
-        values = _with_links(record, proposed)
-        for key, side in way.fitted.items():
-            declared = {
-                k: s for n in node.children[key].walk() for k, s in n.model.supports.items()
-            }
-            melded = {name: values[name] for name in side.fit.layout.supports}
-            others, adjustment = adjust(side.draws, melded, declared, rng)
-            record.values |= others
-            move = "normal" if side.fit.kind == "normal" else "fitted"
-            record.sides[key] = Usage(count_of(side.draws), move, adjustment=adjustment)
+        melded = _with_links(record, proposed)
+        for side, treatment in entering.items():
+            treatment.finish(record, side, by_name[side.name], melded, rng)
         return record
 
 
-def _with_links(record: Record, stored: Mapping[str, Stored], rows: Any = slice(None)) -> Values:
+def _with_links(record: Record, stored: Sequence[Stored], rows: Any = slice(None)) -> Values:
     values = {name: draws[rows] for name, draws in record.values.items()}
-    for key, index in record.indices.items():
-        values |= {name: take(draws, index[rows]) for name, draws in stored[key].values.items()}
+    for side in stored:
+        if side.name in record.indices:
+            index = record.indices[side.name][rows]
+            values |= {name: take(draws, index) for name, draws in side.values.items()}
     return values
 
 

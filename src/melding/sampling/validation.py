@@ -14,11 +14,11 @@ import numpy as np
 from numba.extending import is_jitted
 
 from melding.arrays import Array, Values, columns_of, count_of
-from melding.core.density import Density
-from melding.core.part import Length, Part
 from melding.core.plan import Node
-from melding.core.submodel import PythonPart
-from melding.core.supports import Layout, Real
+from melding.model.density import Density
+from melding.model.part import Length, Part
+from melding.model.submodel import PythonPart
+from melding.model.supports import Layout, Real
 
 POINTS, TRIAL = 8, Length(draws=20, warmup=0)
 STRETCH = 3.0  # As many points again lie this much further out, where a bound may have moved.

@@ -6,7 +6,6 @@ docs/files.md describes the files.
 """
 
 import platform
-import re
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -20,7 +19,7 @@ from matplotlib.figure import Figure
 
 import melding
 from melding import MeldingError
-from melding.toolkit import listed
+from melding.toolkit import Advice, listed
 from melding_paper.common import cache
 from melding_paper.common.output import Content, Output
 
@@ -55,6 +54,13 @@ class Posterior:
         return self
 
 
+def _for_commands(advice: Advice) -> str:
+    """The library's advice, in terms of the options that `melding run` has."""
+    if advice.value:
+        return f"Use --{advice.setting} {advice.value}."
+    return f"Raise --{advice.setting}."
+
+
 @contextmanager
 def recorded_warnings() -> Iterator[list[str]]:
     """Collect the library's warnings, so that a cached result can repeat them."""
@@ -63,8 +69,9 @@ def recorded_warnings() -> Iterator[list[str]]:
         warnings.simplefilter("always", melding.MeldingWarning)
         yield messages
     for warning in caught:
-        if warning.category is melding.MeldingWarning:
-            messages.append(str(warning.message))
+        if isinstance(warning.message, melding.MeldingWarning):
+            concern = warning.message.concern
+            messages.append(concern.worded(_for_commands) if concern else str(warning.message))
         else:
             warnings.warn_explicit(
                 warning.message, warning.category, warning.filename, warning.lineno
@@ -86,14 +93,6 @@ def sample(
     summary = fit.summary(summarise, workers=options.get("workers"))
     summary = summary.drop(columns="node", errors="ignore")  # Our programs use the study's names.
     return Posterior(fit, summary.rename(index=relabel), engines, messages)
-
-
-def _for_commands(warning: str) -> str:
-    """The library's advice, in terms of the options that `melding run` has."""
-    beyond_reach = r"(Use method='\w+'|Only draws of|Run the sampler that made).*(?= \[[\w-]+\]$)"
-    warning = re.sub(beyond_reach, "Raise `draws`.", warning)
-    warning = re.sub(r"Use (draws|thin)=(\d+)\.( If that is not[^.]*\.)?", r"Use --\1 \2.", warning)
-    return re.sub(r"`(draws|warmup|thin)`", r"--\1", warning)
 
 
 def chosen(what: str, wanted: Collection[str] | None, known: Collection[str]) -> list[str]:
@@ -147,7 +146,7 @@ class Run:
         for name, posterior in self.posteriors.items():
             for text in posterior.warnings:
                 concerned.setdefault(text, []).append(name)
-        return [f"{', '.join(names)}: {_for_commands(text)}" for text, names in concerned.items()]
+        return [f"{', '.join(names)}: {text}" for text, names in concerned.items()]
 
     def record(self) -> dict[str, Any]:
         used: dict[str, dict[str, None]] = {}

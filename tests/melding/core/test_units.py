@@ -9,7 +9,7 @@ from exact import agrees, sample
 from numba import njit
 
 from melding import Chain, Draws, LogPool, MeldingError, ProductOfExperts, Real, Submodel
-from melding.samplers.assisted import AssistedChain
+from melding.mcmc.assisted import AssistedMerge
 
 UNITS = 25
 CENTRES = np.linspace(-1, 2, UNITS)
@@ -93,17 +93,17 @@ def meld_a_rare_state():
 
 
 def test_favoured_draws_mix_quickly_and_stay_exact(monkeypatch):
-    answer, favour = {"a": np.full(3, 200 / 399)}, AssistedChain.favour_likely_draws
+    answer, favour = {"a": np.full(3, 200 / 399)}, AssistedMerge.favour_likely_draws
     found = meld_a_rare_state()
     assert agrees({"a": found}, answer)
     assert np.mean(np.diff(found, axis=1) != 0) > 0.2  # Even proposals would switch once in 200.
 
-    def uncorrected(chain, key):
-        before = chain.sides[key].draws.copy()
-        favour(chain, key)
-        chain.sides[key].draws[:] = before
+    def uncorrected(merge, key):
+        before = merge.sides[key].log_weights.copy()
+        favour(merge, key)
+        merge.sides[key].log_weights[:] = before
 
-    monkeypatch.setattr(AssistedChain, "favour_likely_draws", uncorrected)
+    monkeypatch.setattr(AssistedMerge, "favour_likely_draws", uncorrected)
     assert not agrees({"a": meld_a_rare_state()}, answer)
 
 

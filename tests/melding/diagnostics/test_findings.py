@@ -13,6 +13,7 @@ from small import POSITIVE, R, has_mean, meld, near_half, rng, stored, warns
 
 from melding import Draws, Integer, Real, Submodel
 from melding.diagnostics import checks
+from melding.mcmc.treatments import Proposed
 
 
 def said_of(*submodels, **options):
@@ -36,8 +37,9 @@ def test_checks_that_fail_change_no_draw_and_are_reported_as_not_checked(monkeyp
         Submodel("new", {"x": R, "z": R}, lambda x, z: -((z - x) ** 2)),
     )
     sound = meld(*models)
-    monkeypatch.setattr(checks, "OF_ONE_CHAIN", [check_anything])
-    for name in ("check_stored", "check_convergence", "check_stan"):
+    monkeypatch.setattr(checks, "OF_ONE_MERGE", [check_anything])
+    monkeypatch.setitem(checks.OF_A_SIDE, Proposed, [check_anything])
+    for name in ("check_convergence", "check_stan"):
         monkeypatch.setattr(checks, name, check_anything)
     fit = meld(*models)
     assert fit["posterior"].equals(sound["posterior"]) and not sound.attrs["not_checked"]

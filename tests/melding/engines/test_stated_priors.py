@@ -5,9 +5,9 @@ import pytest
 from engines import need
 from scipy import stats
 
-from melding.core.part import part_of
 from melding.engines import Jags, Stan
 from melding.engines.graph import Graph, UnknownPrior
+from melding.model.part import part_of
 
 X = np.array([0.2, 0.7, 0.9])
 

@@ -7,7 +7,7 @@ from scipy import special
 from small import has_mean, meld, near_half, rng, stored, warns
 
 from melding import Draws, EstimatedMarginal, Fit, MeldingError
-from melding.core.part import part_of
+from melding.model.part import part_of
 
 NOISE = rng().normal(0, 0.1, 2000)
 

@@ -8,8 +8,8 @@ import pytest
 from engines import need
 
 from melding import Draws, MeldingError
-from melding.core.part import part_of
 from melding.engines import Jags
+from melding.model.part import part_of
 
 GRID = [[1, 2, 3], [4, np.nan, -6e-2]]
 MODEL = "model { for (i in 1:N) { y.obs[i] ~ dnorm(m[1, g[i]], X[i]) } } # site\n"

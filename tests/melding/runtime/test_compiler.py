@@ -7,7 +7,7 @@ from numba import njit
 from small import R, has_mean, meld
 
 from melding import Chain, Real, Submodel
-from melding.runtime.compiler import NumbaCompiler
+from melding.runtime import compiler
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
 Y = np.arange(22.0).reshape(2, 11)
@@ -48,7 +48,7 @@ def curved():
 @pytest.mark.parametrize("models", [submodels(compiled=False), [curved()]])
 def test_plain_densities_give_the_very_same_draws_in_a_compiled_loop(models, monkeypatch):
     def draws(compiled):
-        monkeypatch.setattr(NumbaCompiler, "_is_worth_compiling", lambda *_: compiled)
+        monkeypatch.setattr(compiler, "_is_worth_compiling", lambda *_: compiled)
         return sample(Chain(*models), POOLS["log"][0], chains=2, draws=500)["posterior"]
 
     assert draws(True).equals(draws(False))
@@ -56,7 +56,7 @@ def test_plain_densities_give_the_very_same_draws_in_a_compiled_loop(models, mon
 
 @pytest.mark.parametrize("error", [KeyError, KeyboardInterrupt])
 def test_an_exception_passes_out_through_the_compiled_loop(error, monkeypatch):
-    monkeypatch.setattr(NumbaCompiler, "_is_worth_compiling", lambda *_: True)
+    monkeypatch.setattr(compiler, "_is_worth_compiling", lambda *_: True)
     calls = []
 
     def density(x):

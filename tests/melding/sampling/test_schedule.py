@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 from exact import POOLS
 
 from melding import Chain
-from melding.samplers.assisted import AssistedChain
+from melding.mcmc.assisted import AssistedMerge
 from melding_paper.studies.long_chain import gaussian
 
 pytestmark = pytest.mark.filterwarnings("ignore::melding.MeldingWarning")
@@ -29,7 +29,7 @@ def merges(monkeypatch):
     class Record(list):
         failing = ()
 
-    record, merge = Record(), AssistedChain.sample
+    record, merge = Record(), AssistedMerge.sample
 
     def recording(chain, length):
         if chain.name in record.failing:
@@ -37,7 +37,7 @@ def merges(monkeypatch):
         record.append(chain.name)
         return merge(chain, length)
 
-    monkeypatch.setattr(AssistedChain, "sample", recording)
+    monkeypatch.setattr(AssistedMerge, "sample", recording)
     return record
 
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from melding.arrays import Values
-from melding.core.agreement import Reading
-from melding.core.part import Length, part_of
-from melding.core.supports import Real, support_of
 from melding.engines.graph import Cut, UnknownPrior
 from melding.engines.installed import require
 from melding.engines.program import Program
 from melding.errors import MeldingError
 from melding.files.node_names import assemble
+from melding.model.agreement import Reading
+from melding.model.part import Length, part_of
+from melding.model.supports import Real, support_of
 from melding.runtime.clock import compiling
 
 from . import dialect, r_session

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from melding.arrays import Array, Values, count_of, label_of
-from melding.core.agreement import Reading
-from melding.core.constraints import SHARES, SYMMETRIC
-from melding.core.density import Density, Packed, Term
-from melding.core.part import Conditional, Length, Update, part_of
-from melding.core.supports import Integer, Layout, Real, support_of
 from melding.engines.graph import Cut, Graph
 from melding.engines.installed import require
 from melding.engines.program import Program, engine_seed
 from melding.errors import listed, warn
 from melding.files.node_names import apply_links, assemble, variable_of, variables_in
 from melding.files.tables import read_text
+from melding.model.agreement import Reading
+from melding.model.constraints import SHARES, SYMMETRIC
+from melding.model.density import Density, Packed, Term
+from melding.model.part import Conditional, Length, Update, part_of
+from melding.model.supports import Integer, Layout, Real, support_of
 from melding.runtime.clock import compiling
 from melding.runtime.fingerprint import fingerprint
 
@@ -184,7 +184,7 @@ class _NimblePart(BugsPart):
             matrix = self._call("nimble_run", built, fault, *sweeps)
             return assemble(r_session.columns(matrix).items())
 
-    def conditional(self, given: Values, rng: np.random.Generator, chain: int) -> Conditional:
+    def conditional(self, given: Values, rng: np.random.Generator, replicate: int) -> Conditional:
         links = {link: support_of(given[link]) for link in self.links.values() if link in given}
         built, seed = self._build(links), engine_seed(rng)
         sizes = zip(("real", "whole", "rigid"), built["sizes"], strict=True)
@@ -205,7 +205,7 @@ class _NimblePart(BugsPart):
         rows = rows[:, order[own.size :]]
         with r_session.LOCK:
             fault = self._call(
-                "nimble_start", built, self.initial(chain), rows, seed, RANDOM_STARTS
+                "nimble_start", built, self.initial(replicate), rows, seed, RANDOM_STARTS
             )[0]
             if fault:
                 raise dialect.explain("NIMBLE", fault, self.source, self.path)

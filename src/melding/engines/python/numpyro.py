@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from melding.arrays import Array, Axis, Values
-from melding.core import constraints
-from melding.core.agreement import Order
-from melding.core.density import Density, Packed
-from melding.core.part import Length, part_of
-from melding.core.supports import Integer, Layout, Real
 from melding.engines.graph import Graph, UnknownPrior
 from melding.engines.installed import EngineError, require
 from melding.engines.program import engine_seed
 from melding.errors import MeldingError, check_dict
+from melding.model import constraints
+from melding.model.agreement import Order
+from melding.model.density import Density, Packed
+from melding.model.part import Length, part_of
+from melding.model.supports import Integer, Layout, Real
 from melding.runtime.clock import compiling
 from melding.runtime.fingerprint import fingerprint
 

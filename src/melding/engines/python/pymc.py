@@ -13,16 +13,16 @@ import numba
 import numpy as np
 
 from melding.arrays import Array, Axis, Values
-from melding.core import constraints
-from melding.core.agreement import Order
-from melding.core.density import Constant, Density, Packed
-from melding.core.part import Length, part_of
-from melding.core.supports import Integer, Layout, Real
 from melding.engines.c_density import gradient_at, value_at
 from melding.engines.graph import Cut, Graph
 from melding.engines.installed import EngineError, require
 from melding.errors import MeldingError
 from melding.files.stan_output import statistics_among
+from melding.model import constraints
+from melding.model.agreement import Order
+from melding.model.density import Constant, Density, Packed
+from melding.model.part import Length, part_of
+from melding.model.supports import Integer, Layout, Real
 from melding.runtime.clock import compiling, count_as_compiling
 from melding.runtime.fingerprint import fingerprint
 

@@ -14,16 +14,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from melding.arrays import Array, Axis, Values, count_of
-from melding.core.agreement import Order, Reading
-from melding.core.density import Density, Term
-from melding.core.part import Conditional, Length
-from melding.core.supports import Integer, Layout, Real
 from melding.engines.graph import Cut, Graph, UnknownPrior
 from melding.engines.installed import EngineError
 from melding.engines.program import Foreign, ProgramPart
 from melding.engines.stated import FlatPrior
 from melding.errors import MeldingError, check_dict, listed
 from melding.files.node_names import apply_links, linked_axes
+from melding.model.agreement import Order, Reading
+from melding.model.density import Density, Term
+from melding.model.part import Conditional, Length
+from melding.model.supports import Integer, Layout, Real
 
 GIVE_MARGINAL = "Give its `prior_marginal`."
 GIVE_DRAWS = "If it runs by itself, sample it so, and give its draws to melding.Draws."
@@ -157,10 +157,10 @@ class TracedPart(ProgramPart):
         variable = self.variables[self.key_of(link)]
         return Reading(self.name, variable.support, variable.axes, variable.constraints)
 
-    def draw(self, length: Length, rng: np.random.Generator, chain: int) -> Values:
+    def draw(self, length: Length, rng: np.random.Generator, replicate: int) -> Values:
         random = [name for name, variable in self.variables.items() if variable.kind == "random"]
         with self.working_on(random, GIVE_DRAWS):
-            return super().draw(length, rng, chain)
+            return super().draw(length, rng, replicate)
 
     def _graph(self) -> Graph:
         with self.working_on(self.links):
@@ -216,7 +216,7 @@ class TracedPart(ProgramPart):
     def node_names(self, shapes: Mapping[str, tuple[int, ...]]) -> Values:
         return {}  # It counts from zero, as the fit's own labels do.
 
-    def conditional(self, given: Values, rng: np.random.Generator, chain: int) -> Conditional:
+    def conditional(self, given: Values, rng: np.random.Generator, replicate: int) -> Conditional:
         held = {node: link for node, link in self.links.items() if link in given}
         orders = {node: self.orders[link] for node, link in held.items() if link in self.orders}
         links = {}
@@ -229,7 +229,7 @@ class TracedPart(ProgramPart):
                 )
             links[link] = type(support)(given[link].shape[1:])
         with self.working_on(held, GIVE_DRAWS):
-            compiled = self.compile(list(held), orders, self.initial(chain))
+            compiled = self.compile(list(held), orders, self.initial(replicate))
         sizes = {Real: compiled.reals, Integer: len(compiled.start) - compiled.reals}
         own = Layout(
             {

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from melding.arrays import Array, Values, count_of
-from melding.core.agreement import Reading, agree
-from melding.core.density import Constant, Density, Packed, Term
-from melding.core.part import Conditional
-from melding.core.supports import Integer, Layout, Real, support_of
 from melding.engines.c_density import gradient_at, value_at
 from melding.errors import MeldingError
 from melding.files.node_names import Links, apply_links, nodes_of, variable_of, variables_in
+from melding.model.agreement import Reading, agree
+from melding.model.density import Constant, Density, Packed, Term
+from melding.model.part import Conditional
+from melding.model.supports import Integer, Layout, Real, support_of
 
 from .library import Instance
 from .values import Constants

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from melding.arrays import Array, Values
-from melding.core.agreement import Reading
-from melding.core.part import Conditional, Length, part_of
-from melding.core.supports import Integer, Real
 from melding.engines.graph import Cut, UnknownPrior
 from melding.engines.installed import FIXES, EngineError, require, status
 from melding.engines.program import FilePart, Program
 from melding.errors import MeldingError, check_dict, listed, warn
 from melding.files.node_names import apply_links, variable_of
 from melding.files.stan_output import STATISTICS, with_depth_flag
+from melding.model.agreement import Reading
+from melding.model.part import Conditional, Length, part_of
+from melding.model.supports import Integer, Real
 
 from . import samplers, syntax
 from .library import Instance, build
@@ -203,8 +203,10 @@ class _StanPart(FilePart):
             )
         self.prior.require_inputs(())
         length = Length(-(-self.prior_draws // PRIOR_CHAINS), 1000, PRIOR_THIN)
-        chains = [self.prior.draw(length, rng, chain) for chain in range(PRIOR_CHAINS)]
-        diverged = sum(chain.get(f"{self.name}.divergent__", np.zeros(0)).sum() for chain in chains)
+        chains = [self.prior.draw(length, rng, replicate) for replicate in range(PRIOR_CHAINS)]
+        diverged = sum(
+            replicate.get(f"{self.name}.divergent__", np.zeros(0)).sum() for replicate in chains
+        )
         if diverged:
             warn(
                 "stan-divergent",
@@ -214,7 +216,8 @@ class _StanPart(FilePart):
                 "functions among the generated quantities.",
             )
         return {
-            k: np.concatenate([chain[k] for chain in chains])[: self.prior_draws] for k in links
+            k: np.concatenate([replicate[k] for replicate in chains])[: self.prior_draws]
+            for k in links
         }
 
     def _backend(self) -> str:
@@ -234,10 +237,10 @@ class _StanPart(FilePart):
             self._guarded(samplers.prepare, self._backend(), self.code, data)
         return False
 
-    def conditional(self, given: Values, rng: np.random.Generator, chain: int) -> Conditional:
+    def conditional(self, given: Values, rng: np.random.Generator, replicate: int) -> Conditional:
         stored = {self._in_code(key): link for key, link in self.links.items() if link in given}
         stan, links = Instance(self._library(stored.values())), list(stored.values())
-        data, initial = self._for_code(self.data), self._for_code(self.initial(chain))
+        data, initial = self._for_code(self.data), self._for_code(self.initial(replicate))
         merging = self._guarded(Merging, self.name, stan, self._constants(), data, stored, given)
         self._check_recorded(self._as_written(merging.shapes | self.declared))
         return self._guarded(

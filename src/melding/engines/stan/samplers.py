@@ -21,8 +21,8 @@ from typing import Any
 import numpy as np
 
 from melding.arrays import Values
-from melding.core.part import Length
 from melding.engines.installed import require
+from melding.model.part import Length
 from melding.runtime.clock import compiling
 from melding.runtime.fingerprint import Description
 from melding.runtime.storage import cache_home, replacing, scratch_folder

@@ -8,10 +8,10 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from melding.core import constraints
 from melding.engines.brackets import closing, outermost
 from melding.engines.installed import EngineError
 from melding.files.tables import read_text
+from melding.model import constraints
 
 # The types that have a constraint, each with what `constraints.py` can mend of it.
 VECTORS = {

@@ -165,7 +165,7 @@ class Analysis:
             if len(unsettled):
                 warnings.append(
                     f"Chains disagree by up to {unsettled.max():.0%} on the modes of the "
-                    f"breakpoint, in stay {listed(unsettled.index, 8)}. Raise `draws` or `thin`."
+                    f"breakpoint, in stay {listed(unsettled.index, 8)}. Raise --draws or --thin."
                 )
         kept = min(CURVE_DRAWS, MOST_STORED // 2 // len(self.stays))
         every = max(1, len(fit.draws(links[0])) // kept)

@@ -12,10 +12,10 @@ from scipy import special, stats
 from small import R, has_mean, meld, near_half, rng, stored
 
 from melding import Chain, Integer, Real, Submodel
-from melding.core.kernels import update_own
-from melding.core.supports import constrain
-from melding.core.target import call
-from melding.samplers import shift
+from melding.mcmc import shift
+from melding.mcmc.kernels import update_own
+from melding.model.supports import constrain
+from melding.vectors import call
 
 UNCONVERGED = pytest.mark.filterwarnings("ignore:The chains have not converged")
 
@@ -88,10 +88,10 @@ def test_a_shift_without_its_jacobian_fails(plain_loops, monkeypatch):
 
 @UNCONVERGED
 def test_a_drag_whose_steps_go_uncounted_fails(plain_loops, monkeypatch):
-    def then_jump(target, gradient, x, z, now, kernel, noise, row):
+    def then_jump(target, gradient, update, x, z, now, kernel, noise, row):
         """The links move a little further, which the ratio never sees."""
         x[3:] *= 1.2
-        return update_own(target, gradient, x, z, call(target, x, -1), kernel, noise, row)
+        return update_own(target, gradient, update, x, z, call(target, x, -1), kernel, noise, row)
 
     force(monkeypatch, 3, False)
     monkeypatch.setattr(shift, "update_own", then_jump)

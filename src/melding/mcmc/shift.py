@@ -12,17 +12,19 @@ steps. Nothing in them reads a clock, so a seed gives one result.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
 from melding.arrays import Array
-from melding.core.kernels import Kernel, Noise, update_own
-from melding.core.proposals import Side, metropolis_hastings, update_links
-from melding.core.supports import constrain
-from melding.core.target import ALL_UNITS, Flat, call
-from melding.core.vectors import compilable, copy_into, place_draw
+from melding.core.acceptance import metropolis_hastings, sweeps
+from melding.core.blocks import Batch, Blocks, Proposals
+from melding.model.supports import constrain
+from melding.vectors import ALL_UNITS, Flat, call, compilable, copy_into, inlined, place_draw
+
+from .adaptive import kernel_step
+from .kernels import Kernel, Noise, update_own
 
 SHORT_TRIAL, LONG_TRIAL = 30, 150  # Sweeps.
 # A proposal's *cost* is minus the log of its acceptance probability. Under conflict no route
@@ -56,43 +58,38 @@ class Route(NamedTuple):
         return "drag" if self.steps > 1 else "plain"
 
 
-@compilable
 def sweeps_with_routes(
-    target: Flat,
-    gradient: Flat,
-    x: Array,
-    z: Array,
-    kernel: Kernel,
-    noise: Noise,
-    plain: tuple[Side, Side],
-    sides: tuple[Side, Side],
-    routes: tuple[Route, Route],
-    points: Array,
+    target: Flat, gradient: Flat, update: Flat, x: Array, batch: Batch, state: Any, routed: Any
 ) -> None:
-    """The core's `sweeps`. A side that has a route is empty in `plain`, and is proposed here."""
-    now = call(target, x, ALL_UNITS)
-    for sweep in range(len(points)):
-        now = update_links(target, x, now, plain[0], plain[1], sweep)
-        for i in range(2):
-            if routes[i].steps:
-                now = propose(
-                    target, gradient, x, z, now, kernel, noise, sides[i], routes[i], sweep
-                )
-        now = update_own(target, gradient, x, z, now, kernel, noise, sweep)
-        copy_into(points[sweep], z)
-        kernel.sweeps[0] += 1
+    """The core's `sweeps`. Sides that have a route are left out of its `batch`."""
+    sweeps(target, x, batch, _routes_then_kernel, (gradient, update, state, routed))
+
+
+@inlined
+def _routes_then_kernel(target: Flat, x: Array, now: float, given: Any, sweep: int) -> float:
+    gradient, update, state, routed = given
+    z, kernel, noise, _ = state
+    for i in range(len(routed)):
+        side, proposals, route = routed[i]
+        if route.steps:
+            now = propose(
+                target, gradient, update, x, now, z, kernel, noise, side, proposals, route, sweep
+            )
+    return kernel_step(target, x, now, (gradient, update, state), sweep)
 
 
 @compilable
 def propose(
     target: Flat,
     gradient: Flat,
+    update: Flat,
     x: Array,
-    z: Array,
     now: float,
+    z: Array,
     kernel: Kernel,
     noise: Noise,
-    side: Side,
+    side: Blocks,
+    proposals: Proposals,
     route: Route,
     sweep: int,
 ) -> float:
@@ -100,15 +97,16 @@ def propose(
     home, centre = z.copy(), kernel.centre.copy()
     draws, slots = side.draws[0], side.slots[0]
     for repeat in range(route.repeats):
-        old, new = side.current[0], side.proposals[sweep, repeat]
-        log_ratio = draws[new, -1] - draws[old, -1]
-        log_uniform = side.log_uniforms[sweep, repeat]
+        old, new = side.current[0], proposals.indices[sweep, repeat]
+        log_ratio = side.log_weights[0, new] - side.log_weights[0, old]
+        log_uniform = proposals.log_uniforms[sweep, repeat]
         if log_uniform == np.inf or log_ratio == -np.inf:
             continue
         row, value = route.first_drag + (sweep * route.repeats + repeat) * (route.steps - 1), now
         for step in range(route.steps):
             if step:
-                value = update_own(target, gradient, x, z, value, kernel, noise, row + step - 1)
+                drag = row + step - 1
+                value = update_own(target, gradient, update, x, z, value, kernel, noise, drag)
             log_ratio -= value + constrain(z, kernel.bounds, x)
             share = (step + 1) / route.steps
             interpolate(draws, slots, route.phases, old, new, share, x)
@@ -135,7 +133,7 @@ def propose(
             copy_into(kernel.centre, centre)
             constrain(z, kernel.bounds, x)
         place_draw(side.draws, side.slots, 0, side.current[0], x)
-    side.chosen[sweep, 0] = side.current[0]
+    proposals.chosen[sweep, 0] = side.current[0]
     return now
 
 

@@ -105,7 +105,7 @@ class Part:
     def in_chain_order(self, values: Values) -> Values:
         return {k: self.orders[k].to_chain(v) if k in self.orders else v for k, v in values.items()}
 
-    def draw(self, length: Length, rng: np.random.Generator, chain: int) -> Values:
+    def draw(self, length: Length, rng: np.random.Generator, replicate: int) -> Values:
         """One Markov chain from its subposterior."""
         raise NotImplementedError
 
@@ -113,7 +113,7 @@ class Part:
         """Why it cannot evaluate its density at a neighbour's values of these. Empty if it can."""
         return f"'{self.name}' has no density for {listed(links or self.supports)}"
 
-    def conditional(self, given: Values, rng: np.random.Generator, chain: int) -> Conditional:
+    def conditional(self, given: Values, rng: np.random.Generator, replicate: int) -> Conditional:
         """Its density, for a merge whose stored draws of the links are `given`."""
         raise NotImplementedError
 

@@ -141,12 +141,12 @@ class PythonPart(Part):
             return ""
         return super().why_no_density(links)
 
-    def conditional(self, given: Values, rng: np.random.Generator, chain: int) -> Conditional:
+    def conditional(self, given: Values, rng: np.random.Generator, replicate: int) -> Conditional:
         if self._conditional is None:
             raise MeldingError(f"'{self.name}' needs a log density or a sampler")
         return self._conditional
 
-    def draw(self, length: Length, rng: np.random.Generator, chain: int) -> Values:
+    def draw(self, length: Length, rng: np.random.Generator, replicate: int) -> Values:
         if self.draws_by_unit:
             return self.draw_units(length, dict(enumerate(rng.spawn(self.units or 0))))
         return self._call_sampler(length, rng, 0)

@@ -15,18 +15,19 @@ import numpy as np
 from scipy import optimize, special
 
 from melding.arrays import Array, Values, columns_of, count_of, evenly
-from melding.core.density import Term
-from melding.core.kernels import gradient_slots
-from melding.core.merge import values_of
-from melding.core.part import Conditional, Length
-from melding.core.plan import Node
-from melding.core.supports import Layout, holds, support_of
-from melding.core.target import Stored
+from melding.core.plan import Node, Side
+from melding.core.stages import Stages
+from melding.core.target import Stored, values_of
 from melding.errors import MeldingError
+from melding.model.density import Term
+from melding.model.part import Conditional, Length
+from melding.model.supports import Layout, holds, support_of
 
-from .assisted import AssistedChain, Record
+from .assisted import AssistedMerge, Record
 from .joint import as_one, derived_of, side_as_models
+from .kernels import gradient_slots
 from .particles import Block, Particles
+from .treatments import Treatment
 
 KEPT_ESS = 0.7  # Of the particles that are possible at all, at each step.
 MOST_TEMPERATURES = 500
@@ -37,27 +38,37 @@ MOST_ROUNDS = 8
 JOINT_BLOCK = 12  # So few variables all move together.
 
 
-def can_temper(node: Node, exact: Sequence[str]) -> bool:
+class Tempered(Treatment):
+    """A merge has this for all of its sides, or for none, and `tempered_merge` then runs it."""
+
+    moves = True
+
+    def stored(self, stages: Stages[Record], node: Node, side: Side, replicate: int) -> Stored:
+        return Stored(side.name, stages.collect(side.stage, replicate))
+
+
+def can_temper(node: Node, exact: Sequence[Side]) -> bool:
     """Whether every side can move, by densities in Python. `exact` are those with densities."""
     in_python = all(stage.model.declares_supports or stage.model.fixed for stage in node.walk())
-    others = [child for side, child in node.children.items() if side not in exact]
-    return bool(exact) and in_python and all(child.model.fixed for child in others)
+    others = [side.stage for side in node.sides if side not in exact]
+    return bool(exact) and in_python and all(stage.model.fixed for stage in others)
 
 
 def tempered_merge(
-    node: Node, stored: Mapping[str, Stored], length: Length, rng: np.random.Generator
+    node: Node,
+    model: Conditional,
+    stored: Sequence[Stored],
+    length: Length,
+    rng: np.random.Generator,
 ) -> Record:
     """`stored` holds every variable of each side."""
-    models = [node.model.conditional({}, rng, 0)]
-    models += [
-        model for child in node.children.values() for model in side_as_models(child, {}, rng)
-    ]
+    models = [model, *(one for side in node.sides for one in side_as_models(side, {}, rng))]
     joint, count = as_one(models, {}), max(FEWEST_PARTICLES, length.draws // DRAWS_EACH)
-    pilot = AssistedChain(node.model.name, models[0], node.terms, stored, rng)
+    pilot = AssistedMerge(node.model.name, model, node.terms, stored, rng)
     stage = pilot.sample(length._replace(draws=FEWEST_PARTICLES))
 
     values: Values = {}
-    for side in stored.values():
+    for side in stored:
         possible = np.flatnonzero(_inside(joint, side.values))
         rows = possible[np.arange(count) * len(possible) // count]
         values |= {name: draws[rows] for name, draws in side.values.items()}
@@ -67,14 +78,14 @@ def tempered_merge(
     values |= pilot.own.constrain(pilot.run(2 * count, length.thin)[0][count:])[0]
     pilot.holding = False
     anchors = {name: f"{name} at the anchor" for name in values_of(stored)}
-    for key, side in stored.items():
-        rows = np.repeat(pilot.sides[key].current, count)
+    for side in stored:
+        rows = np.repeat(pilot.sides[side.name].current, count)
         values |= {anchors[name]: draws[rows] for name, draws in side.values.items()}
     supports = {name: joint.parameters.get(name) or support_of(v) for name, v in values.items()}
     supports |= {anchor: supports[name] for name, anchor in anchors.items()}
     particles = Particles(values, supports, _blocks(models), derived_of(models[1:]), rng)
 
-    entering = [*models[0].terms, *node.terms]
+    entering = [*model.terms, *node.terms]
     leaving = [
         Term(exponent, density.renamed(anchors))
         for exponent, density in entering
@@ -101,7 +112,7 @@ def tempered_merge(
         stuck = ["their distribution"]
     pilot.moved = drawn
     return Record(
-        drawn, {}, stage.sides, length.thin, temperatures=temperatures, stuck=stuck, chain=pilot
+        drawn, {}, stage.sides, length.thin, temperatures=temperatures, stuck=stuck, merge=pilot
     )
 
 

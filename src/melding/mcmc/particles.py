@@ -12,14 +12,16 @@ import numpy as np
 from scipy import stats
 
 from melding.arrays import Array, Values, count_of, evenly, resample
-from melding.core import kernels
-from melding.core.density import Density, Term
-from melding.core.kernels import Kernel, Noise, gradients_of, update_own
-from melding.core.merge import BLOCK
-from melding.core.supports import Layout, Real
-from melding.core.target import ALL_UNITS, Flat, Target, call, run
-from melding.core.undefined import COMPARED, refuse_failures_within
-from melding.core.vectors import compilable
+from melding.core.merge import BATCH
+from melding.core.target import Target
+from melding.model.density import Density, Term
+from melding.model.supports import Layout, Real
+from melding.runtime.compiler import run
+from melding.vectors import ALL_UNITS, Flat, call, compilable
+
+from . import kernels
+from .kernels import Kernel, Noise, gradients_of, update_own
+from .undefined import COMPARED, refuse_failures_within
 
 RUN = 25  # Neighbours in one half. Each half moves by a kernel that was fitted to the other.
 WORST_DRIFT = 4.5  # Standard errors.
@@ -96,17 +98,17 @@ class Particles:
             block.halves = [kernels.first_kernel(layout.bounds, block.gradient_slots) for _ in "12"]
             for kernel in block.halves:
                 kernel.steps[:] = 2.4 * np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), 1)
+        flats = target.flat, target.flat_gradient, target.flat_sum([])  # No program takes part.
         for half, members in enumerate((~in_second, in_second)):
             kernel = block.halves[half]._replace(adapting=tuning)
             if tuning:
                 kernel = kernels.refit(kernel, points[~members])
             block.halves[half] = kernel
             rows = np.flatnonzero(members)
-            pieces = 1 + len(rows) * layout.size * (1 + kernel.random_walks) // (10 * BLOCK)
+            pieces = 1 + len(rows) * layout.size * (1 + kernel.random_walks) // (10 * BATCH)
             for order in np.array_split(np.arange(len(rows)), pieces):
                 xs = np.ascontiguousarray(self.rows[rows[order]][:, columns])
                 noise = kernels.draw_noise(kernel, kernels.gains(kernel, order), self.rng)
-                flats = target.flat, target.flat_gradient
                 run(_move_each, flats, xs, points[rows[order]], kernel, noise)
                 self.rows[np.ix_(rows[order], columns[: layout.size])] = xs[:, : layout.size]
 
@@ -152,11 +154,11 @@ class Particles:
 
 @compilable
 def _move_each(
-    target: Flat, gradient: Flat, xs: Array, zs: Array, kernel: Kernel, noise: Noise
+    target: Flat, gradient: Flat, update: Flat, xs: Array, zs: Array, kernel: Kernel, noise: Noise
 ) -> None:
     for row in range(len(xs)):
         now = call(target, xs[row], ALL_UNITS)
-        update_own(target, gradient, xs[row], zs[row], now, kernel, noise, row)
+        update_own(target, gradient, update, xs[row], zs[row], now, kernel, noise, row)
 
 
 def _standard_ranks(columns: Array) -> Array:

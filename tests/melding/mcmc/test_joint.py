@@ -11,7 +11,7 @@ from small import POSITIVE, R, has_mean, meld, near_half, rng, stored, warns
 
 import melding
 from melding import Chain, Draws, Integer, MeldingError, Real, Submodel
-from melding.samplers import joint
+from melding.mcmc import joint
 
 POE = melding.ProductOfExperts()
 

@@ -9,11 +9,10 @@ from numbers import Real
 import numpy as np
 
 from melding.arrays import Array
+from melding.core.target import Target
 from melding.errors import MeldingError
-
-from .density import SIGN, not_a_number
-from .supports import constrain
-from .target import Target
+from melding.model.density import SIGN, not_a_number
+from melding.model.supports import constrain
 
 NEGLIGIBLE = 7.0  # A fall in the log density that a normal makes at 3.7 sds.
 HALVINGS, COMPARED = 20, 64  # Steps towards a failure, and the draws from which they may start.

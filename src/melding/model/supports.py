@@ -16,8 +16,7 @@ from numpy.typing import ArrayLike
 
 from melding.arrays import Array, Values
 from melding.errors import MeldingError, listed
-
-from .vectors import compilable
+from melding.vectors import compilable
 
 
 @dataclass(frozen=True, eq=False, init=False)

@@ -5,25 +5,41 @@ In numba, a single `a[:] = b` costs seconds of compilation. They do without `fas
 rounding differs between fresh and cached code, and so between workers.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import numba
 import numpy as np
-from llvmlite import ir
 from numba import njit
-from numba.core import cgutils
-from numba.extending import intrinsic, overload, register_jitable
+from numba.extending import register_jitable
 
 from melding.arrays import Array
 
-# Marks for plain functions that may also be compiled. A `lean` or `inlined` one allocates nothing,
-# so that numba need not count references to its arrays.
+# Marks for plain functions that may also be compiled. A `lean` or `inlined` one allocates nothing
+# itself, so that numba need not count references to its arrays. A `compilable` one may, whoever
+# calls it. A `pasted` one is compiled only as part of its caller, which saves compilation.
 _INLINE: Any = {"_nrt": False, "forceinline": True}
-compilable = register_jitable
+compilable = register_jitable(_nrt=True)
 lean = register_jitable(_nrt=False)
 inlined = register_jitable(**_INLINE)
-forwarding = register_jitable(forceinline=True)
+pasted = register_jitable(inline="always")
 NOTES = 8  # The points at which a density failed, that are kept.
+ALL_UNITS = -1  # In place of one unit's number.
+
+
+class Flat(NamedTuple):
+    """A `function(x, unit, reals, ints)` of one flat vector, and the numbers that it reads.
+
+    For a plain Python one, `ints` holds only the length of `x`.
+    """
+
+    function: Callable[..., Any]
+    reals: Array
+    ints: Array
+
+
+@register_jitable(forceinline=True)
+def call(flat: Flat, x: Array, unit: int) -> Any:
+    return flat[0](x, unit, flat[1], flat[2])
 
 
 @njit(cache=True)
@@ -93,7 +109,7 @@ def squared_distance(point: Array, centre: Array, whitener: Array) -> float:
 
 @njit(cache=True, **_INLINE)
 def place_draw(draws: Array, slots: Array, unit: int, draw: int, x: Array) -> bool:
-    """x[slots[unit]] = draws[unit, draw, :-1], and say whether that changed anything."""
+    """x[slots[unit]] = draws[unit, draw], and say whether that changed anything."""
     changed = False
     for element in range(slots.shape[1]):
         changed |= x[slots[unit, element]] != draws[unit, draw, element]
@@ -101,33 +117,14 @@ def place_draw(draws: Array, slots: Array, unit: int, draw: int, x: Array) -> bo
     return changed
 
 
-def prefetch(draws: Array, unit: int, proposals: Array, sweep: int) -> None:
-    """Stored draws outgrow the processor's cache, so compiled code asks early for the next."""
-
-
-@overload(prefetch, jit_options=_INLINE)
-def _compiled_prefetch(draws: Any, unit: Any, proposals: Any, sweep: Any) -> Any:
-    def ask(draws: Any, unit: Any, proposals: Any, sweep: Any) -> None:
-        _load_soon(draws[unit, proposals[min(sweep, len(proposals) - 1), unit]])  # type: ignore[call-arg]
-
-    return ask
-
-
-@intrinsic
-def _load_soon(typing_context: Any, vector: Any) -> Any:
-    """Ask the processor to load both ends of a vector, without waiting for them."""
-
-    def request(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        array = context.make_array(vector)(context, builder, values[0])
-        last = builder.sub(array.nitems, array.nitems.type(1))
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
-        reading_data_soon = [cgutils.int32_t(flag) for flag in (0, 3, 1)]
-        for end in (array.data, builder.gep(array.data, [last])):
-            builder.call(function, [builder.bitcast(end, cgutils.voidptr_t), *reading_data_soon])
-        return context.get_dummy_value()
-
-    return numba.types.none(vector), request
+@njit(cache=True, **_INLINE)
+def exchange(x: Array, slots: Array, rows: Array, row: int, first: int, last: int) -> bool:
+    """Swap x[slots[first:last]] with rows[row, first:last], and say whether they differed."""
+    changed = False
+    for i in range(first, last):
+        changed |= x[slots[i]] != rows[row, i]
+        x[slots[i]], rows[row, i] = rows[row, i], x[slots[i]]
+    return changed
 
 
 def no_notes(size: int) -> Array:

@@ -7,8 +7,8 @@ import numpy as np
 from exact import POOLS, agrees, melded_answers, melded_statistics, sample
 
 from melding import Chain, ProductOfExperts
-from melding.core import proposals
-from melding.samplers.assisted import AssistedChain
+from melding.core import acceptance
+from melding.mcmc.assisted import AssistedMerge
 
 
 def test_plain_python_and_compiled_loops_give_the_same_draws():
@@ -21,7 +21,7 @@ def test_plain_python_and_compiled_loops_give_the_same_draws():
 
 
 def test_a_sampler_that_accepts_every_stored_draw_fails(plain_loops, monkeypatch):
-    monkeypatch.setattr(proposals, "metropolis_hastings", lambda *logs: (True, 1.0))
-    monkeypatch.setattr(AssistedChain, "choose_routes", lambda chain: None)
+    monkeypatch.setattr(acceptance, "metropolis_hastings", lambda *logs: (True, 1.0))
+    monkeypatch.setattr(AssistedMerge, "choose_routes", lambda merge: None)
     fit = sample(Chain(*exact.submodels(compiled=False)), ProductOfExperts(), draws=600)
     assert not agrees(melded_statistics(fit), melded_answers(POOLS["poe"][1]))

@@ -1,8 +1,8 @@
-"""The Markov chain that the library runs: the core's, with two ways to propose better.
+"""The merge that `sample` runs: the core's, with two ways to propose better.
 
 A whole side may get a *route*, on which the own parameters travel with it (`shift.py`). A side with
 units has its likelier draws proposed more often. Both are chosen in warm-up, and both are exact.
-The chain also measures the importance weights that it implies, from which depletion shows.
+It also measures the importance weights that it implies, from which depletion shows.
 """
 
 from collections.abc import Mapping
@@ -14,16 +14,17 @@ import numpy as np
 from scipy.special import logsumexp
 
 from melding.arrays import Array, Values, evenly, resample
-from melding.core import kernels
-from melding.core.merge import MarkovChain, Stage
-from melding.core.part import Length
-from melding.core.proposals import Side, no_side
-from melding.core.target import ALL_UNITS, Flat, call, run
-from melding.core.vectors import lean, place_draw
+from melding.core.blocks import Blocks, Proposals, end_to_end
+from melding.core.merge import Stage
 from melding.errors import Concern
+from melding.model.part import Length
 from melding.runtime import progress
 from melding.runtime.adapters import why_plain
+from melding.runtime.compiler import run
+from melding.vectors import ALL_UNITS, Flat, call, lean, place_draw
 
+from . import kernels
+from .adaptive import AdaptiveMerge
 from .regression import offsets_for
 from .shift import SHORT_TRIAL, Route, Trial, best_route, sweeps_with_routes
 
@@ -45,11 +46,6 @@ class Usage:
     weights: Array = field(default_factory=lambda: np.ones((1, 1)))
     adjustment: Any = None  # For a fitted side, how its other variables were filled in.
 
-    @property
-    def moved(self) -> bool:
-        """Whether the side was sampled again, under its own density."""
-        return self.move in ("joint", "tempered")
-
 
 @dataclass
 class Record(Stage):
@@ -59,17 +55,17 @@ class Record(Stage):
     thin: int = 1
     cheap: bool = False  # Whether our own kernel made it, and could well run for longer.
     why_plain: str = ""  # If its density is compiled, why that did not make it quick.
-    shared: bool = False  # Whether every chain has these same draws.
+    shared: bool = False  # Whether every replicate has these same draws.
     temperatures: int = 0
     stuck: list[str] = field(default_factory=list)  # What a tempered merge could not move.
-    chain: "AssistedChain | None" = None  # Until it has been checked.
+    merge: "AssistedMerge | None" = None  # Until it has been checked.
     concerns: list[Concern] = field(default_factory=list)
     evidence: Any = None  # That the code which made it is still the user's.
     seconds: float = 0.0
     compile_seconds: float = 0.0
 
 
-class AssistedChain(MarkovChain):
+class AssistedMerge(AdaptiveMerge):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.routes = dict.fromkeys(self.sides, Route())
@@ -78,7 +74,7 @@ class AssistedChain(MarkovChain):
 
     def sample(self, length: Length) -> Record:
         stage = super().sample(length)
-        record = Record(stage.values, stage.indices, thin=length.thin, chain=self)
+        record = Record(stage.values, stage.indices, thin=length.thin, merge=self)
         record.cheap = not kernels.is_costly(self.kernel)
         record.why_plain = why_plain(self.target)
         for key, stored in self.stored.items():
@@ -101,35 +97,40 @@ class AssistedChain(MarkovChain):
                 if side.by_unit and side.draws.shape[1] <= 2 * length.draws * length.thin:
                     self.favour_likely_draws(key)
 
-    def draw_indices(self, key: str, count: int) -> Array:
-        units, stored = self.sides[key].draws.shape[:2]
+    def draw_indices(self, key: str, sweeps: int) -> Array:
+        if self.routes[key].steps:
+            return self.rng.integers(self.stored[key].size, size=(sweeps, self.routes[key].repeats))
         if key not in self.menus:
-            return self.rng.integers(stored, size=(count, units * self.routes[key].repeats))
-        entries = self.menus[key].shape[1]
-        picks = self.rng.integers(entries, size=(count, units)) + entries * np.arange(units)
+            return super().draw_indices(key, sweeps)
+        units, entries = self.menus[key].shape
+        picks = self.rng.integers(entries, size=(sweeps, units)) + entries * np.arange(units)
         return self.menus[key].take(picks).astype(np.int64)
 
     def moves_in_sweep(self) -> int:
         return super().moves_in_sweep() * (1 + sum(route.drags for route in self.routes.values()))
 
-    def sweep_block(self, sides: Mapping[str, Side], gains: Array) -> Array:
+    def sweep(self, proposals: Mapping[str, Proposals], draws: Array) -> Array:
         progress.watch(self.kernel.sweeps)
-        if not any(route.steps for route in self.routes.values()):
-            return super().sweep_block(sides, gains)
-        count = rows = len(gains)
-        routes = []
-        for route in self.routes.values():
-            routes.append(route._replace(first_drag=rows))
+        plain = {key: proposals[key] for key, route in self.routes.items() if not route.steps}
+        if len(plain) == len(proposals):
+            return super().sweep(proposals, draws)
+        count = rows = len(draws)
+        routed = []
+        for key, route in self.routes.items():
+            routed.append((self.sides[key], proposals[key], route._replace(first_drag=rows)))
             rows += count * route.drags
+        if len(routed) == 1:  # A loop is compiled for each number of sides. Let one share two's.
+            routed.append((*routed[0][:2], Route()))
         # A drag must be reversible, so its moves do not adapt, and run in a random direction.
-        noise = kernels.draw_noise(self.kernel, np.append(gains, np.zeros(rows - count)), self.rng)
+        gains = np.append(kernels.gains(self.kernel, draws), np.zeros(rows - count))
+        noise = kernels.draw_noise(self.kernel, gains, self.rng)
         noise.backwards[count:] = self.rng.random(rows - count) < 0.5
-        offset = self._offset({key: side.current for key, side in sides.items()})
+        offset = self._offset({key: side.current for key, side in self.sides.items()})
         kernel = self.kernel._replace(centre=self.kernel.centre + offset)
-        plain = tuple(no_side() if self.routes[key].steps else side for key, side in sides.items())
-        points, flats = np.tile(self.z, (count, 1)), (self.target.flat, self.target.flat_gradient)
-        state = self.x, self.z, kernel, noise, plain, tuple(sides.values()), tuple(routes)
-        run(sweeps_with_routes, flats, *state, points)
+        points = np.tile(self.z, (count, 1))
+        with end_to_end(self.sides, plain, count) as batch:
+            state = self.z, kernel, noise, points
+            run(sweeps_with_routes, self.flats, self.x, batch, state, tuple(routed))
         return points
 
     def _offset(self, indices: Mapping[str, Array]) -> Array | float:
@@ -150,9 +151,7 @@ class AssistedChain(MarkovChain):
         scales = (True, False) if np.isfinite(bounds[:2, bounds[2] == 0]).any() else (True,)
         fits = [offsets_for(self, hard, free) for free in scales]
         update = self.model.update
-        can_drag = not update or (
-            update.reversible and bool(np.all(self.kernel.gradient_slots >= 0))
-        )
+        can_drag = not update or (update.reversible and bool(np.all(self.kernel.update_slots >= 0)))
         for key in hard:
             shifts = [Route(1, offsets=fit[key]) for fit in fits]
             best = best_route(partial(self.try_route, key), plain[key], shifts, can_drag)
@@ -162,7 +161,7 @@ class AssistedChain(MarkovChain):
                 self.set_route(key, best.route._replace(repeats=repeats), self.indices[key])
 
     def try_route(self, key: str, route: Route, sweeps: int) -> Trial:
-        """A trial's moves are valid too, so the chain goes on from where it ends."""
+        """A trial's moves are valid too, so the merge goes on from where it ends."""
         side, before = self.sides[key], (self.routes[key], self.kernel)
         # Whole numbers take their steps at different points along the way.
         phases = 0.01 + 0.98 * ((0.3 + np.arange(side.slots.shape[1]) * np.sqrt(2)) % 1)
@@ -194,10 +193,10 @@ class AssistedChain(MarkovChain):
         for unit, logs in enumerate(np.maximum(self.log_weights(side, every), -1e300)):
             times = 1 + np.bincount(resample(logs), minlength=len(every))
             menu[unit] = np.repeat(every, times)
-            side.draws[unit, :, -1] -= np.log(times)
+            side.log_weights[unit] -= np.log(times)
         self.menus[key] = menu
 
-    def log_weights(self, side: Side, draws: Array) -> Array:
+    def log_weights(self, side: Blocks, draws: Array) -> Array:
         """As (unit, draw): g_m at these stored draws, with all else held where it is."""
         logs = np.empty((len(side.current), len(draws)))
         run(_probe, [self.target.flat], self.x, side, draws, logs)
@@ -223,12 +222,12 @@ class AssistedChain(MarkovChain):
 
 
 @lean
-def _probe(target: Flat, x: Array, side: Side, draws: Array, out: Array) -> None:
+def _probe(target: Flat, x: Array, side: Blocks, draws: Array, out: Array) -> None:
     for unit in range(len(side.current)):
         part = unit if side.by_unit else ALL_UNITS
         value = call(target, x, part)
         for column in range(len(draws)):
-            out[unit, column] = side.draws[unit, draws[column], -1]
+            out[unit, column] = side.log_weights[unit, draws[column]]
             if out[unit, column] > -np.inf:
                 if place_draw(side.draws, side.slots, unit, draws[column], x):
                     value = call(target, x, part)

@@ -14,20 +14,49 @@ import numpy as np
 from numba import njit
 
 from melding.arrays import Array, Values, columns_of
-from melding.core.chain import BoundChain
-from melding.core.density import Argument, Constant, Density, Packed, Term
-from melding.core.marginals import Supports
-from melding.core.part import Conditional, Update
-from melding.core.plan import Node
-from melding.core.supports import Integer, Layout, Real
+from melding.core.plan import Node, Side
+from melding.core.stages import Stages
+from melding.core.target import Stored
 from melding.errors import listed
+from melding.model.chain import BoundChain
+from melding.model.density import Argument, Constant, Density, Packed, Term
+from melding.model.marginals import Supports
+from melding.model.part import Conditional, Update
+from melding.model.supports import Integer, Layout, Real
 
+from .assisted import Record, Usage
 from .plane import Plane
+from .treatments import Treatment
 
 
-def why_not_joint(chain: BoundChain, top: Node, side: str) -> str:
+class Joined(Treatment):
+    """The side's submodels are sampled with the merging one, under their own densities."""
+
+    proposes, moves, uses_draws = False, True, False
+
+    def stored(self, stages: Stages[Record], node: Node, side: Side, replicate: int) -> Stored:
+        if (side.stage, replicate) not in stages.finished:  # It may need no earlier stage.
+            return Stored(side.name, {})
+        links = stages.chain.names([side.link, *side.stage.span[:-1]])
+        return Stored(side.name, stages.collect(side.stage, replicate, links))
+
+    def submodels(self, side: Side, links: Values, rng: np.random.Generator) -> list[Conditional]:
+        return side_as_models(side, links, rng)
+
+    def planes(self, side: Side, links: Values) -> list[list[str]]:
+        """A program states the constraints of a simplex, say, only by a density of zero."""
+        programs = [node.model for node in side.stage.walk() if not node.model.declares_supports]
+        return [[name] for name in links if any(name in part.supports for part in programs)]
+
+    def finish(
+        self, record: Record, side: Side, stored: Stored, melded: Values, rng: np.random.Generator
+    ) -> None:
+        record.sides[side.name] = Usage(stored.size if stored.values else 0, "joint")
+
+
+def why_not_joint(chain: BoundChain, top: Node, side: Side) -> str:
     """What keeps a side from being sampled with the stage above it. Empty if nothing does."""
-    for node in (top, *top.children[side].walk()):
+    for node in (top, *side.stage.walk()):
         links = chain.names(j for j in chain.links_of(node.position) if j in top.span[:-1])
         # A submodel that declares its variables may also derive its link from them.
         reason = node.model.why_no_density([] if node.model.declares_supports else links)
@@ -36,13 +65,13 @@ def why_not_joint(chain: BoundChain, top: Node, side: str) -> str:
     return ""
 
 
-def side_as_models(child: Node, links: Values, rng: np.random.Generator) -> list[Conditional]:
+def side_as_models(side: Side, links: Values, rng: np.random.Generator) -> list[Conditional]:
     """Every submodel of a side, with the factors of the pool that its stage had.
 
     A program learns the shapes of its links from these draws of them.
     """
-    models = [node.model.conditional(links, rng, 0) for node in child.walk()]
-    pairs = zip(models, child.walk(), strict=True)
+    models = [node.model.conditional(links, rng, 0) for node in side.stage.walk()]
+    pairs = zip(models, side.stage.walk(), strict=True)
     return [replace(model, terms=[*model.terms, *node.terms]) for model, node in pairs]
 
 

@@ -17,15 +17,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from melding import vectors
 from melding.arrays import Array
-
-from . import vectors
-from .density import Density, Term
-from .part import Update
-from .proposals import metropolis_hastings
-from .supports import Layout, constrain, unconstrain_gradient
-from .target import ALL_UNITS, Flat, Target, call
-from .vectors import compilable, lean
+from melding.core.acceptance import metropolis_hastings
+from melding.core.target import Target
+from melding.model.density import Density, Term
+from melding.model.part import Update
+from melding.model.supports import Layout, constrain, unconstrain_gradient
+from melding.vectors import ALL_UNITS, Flat, call, compilable, lean
 
 COORDINATES, METROPOLIS, HAMILTONIAN, PROGRAM = 0, 1, 2, 3
 TAIL = 7.0  # Degrees of freedom of the independence proposal.
@@ -40,7 +39,8 @@ DIVERGED = 1000.0  # Kinetic energy beyond any that a stable trajectory reaches.
 class Kernel(NamedTuple):
     kind: int
     bounds: Array
-    gradient_slots: Array  # Where each coordinate stands in the gradient or the update, or -1.
+    gradient_slots: Array  # Where each coordinate stands in the gradient, or -1.
+    update_slots: Array  # The same for a program's update.
     centre: Array
     factor: Array  # Cholesky factor of the fitted covariance.
     transpose: Array
@@ -54,7 +54,7 @@ class Kernel(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """The random numbers for a block of sweeps. Each array's first axis is the sweep."""
+    """The random numbers for a batch of sweeps. Each array's first axis is the sweep."""
 
     moves: Array  # (sweep, move, coordinate)
     uniforms: Array  # One to accept each move by, then two that vary a trajectory.
@@ -68,6 +68,7 @@ class Noise(NamedTuple):
 def update_own(
     target: Flat,
     gradient: Flat,
+    update: Flat,
     x: Array,
     z: Array,
     now: float,
@@ -75,7 +76,10 @@ def update_own(
     noise: Noise,
     sweep: int,
 ) -> float:
-    """Move `z`, and with it the start of `x`. `now` is the target's value before and after."""
+    """Move `z`, and with it the start of `x`. `now` is the target's value before and after.
+
+    `update` is one pass of a program's own samplers.
+    """
     now += constrain(z, kernel.bounds, x)
     proposal = z.copy()
     if kernel.kind == METROPOLIS:
@@ -91,7 +95,7 @@ def update_own(
         now = _coordinates(target, x, z, proposal, now, kernel, noise, sweep)
     if kernel.kind == PROGRAM:
         constrain(z, kernel.bounds, x)
-        vectors.gather_into(z, call(gradient, x, ALL_UNITS), kernel.gradient_slots)
+        vectors.gather_into(z, call(update, x, ALL_UNITS), kernel.update_slots)
         now = constrain(z, kernel.bounds, x) + call(target, x, ALL_UNITS)
     return now - constrain(z, kernel.bounds, x)
 
@@ -132,7 +136,7 @@ def _coordinates(
     """A random walk in each coordinate that no program updates, tuned to accept 44%."""
     bounds, steps = kernel.bounds, kernel.steps
     for i in range(z.size):
-        if kernel.kind == PROGRAM and kernel.gradient_slots[i] >= 0:
+        if kernel.kind == PROGRAM and kernel.update_slots[i] >= 0:
             continue
         proposal[i] += steps[i] * noise.moves[sweep, 0, i]
         before, log_uniform = now, noise.log_uniforms[sweep, i]
@@ -231,13 +235,13 @@ def _differences(target: Flat, x: Array, z: Array, kernel: Kernel, slope: Array)
 
 
 def kernel_for(target: Target, update: Update | None) -> tuple[Kernel, list[Term]]:
-    """The kernel that starts warm-up, and the gradients or the update that it will call."""
+    """The kernel that starts warm-up, and the gradients that it will call."""
     own = target.own
     if update:
         slots = np.full(own.size, -1)
         for name in update.function.returns:
             slots[own.slots[name]] = own.slots[name]
-        return first_kernel(own.bounds, slots)._replace(kind=PROGRAM), [Term(1, update.function)]
+        return first_kernel(own.bounds, slots[:0])._replace(kind=PROGRAM, update_slots=slots), []
     slots = gradient_slots(own, target.terms, target.derived)
     return first_kernel(own.bounds, slots), gradients_of(target.terms) if slots.size else []
 
@@ -246,7 +250,8 @@ def first_kernel(bounds: Array, gradient_slots: Array) -> Kernel:
     size = bounds.shape[1]
     normal = np.zeros(size), np.eye(size), np.eye(size), np.eye(size)
     counts = np.zeros(2), np.zeros(2), np.zeros(1)
-    return Kernel(COORDINATES, bounds, gradient_slots, *normal, np.ones(size), *counts, 0, True)
+    slots = gradient_slots, np.zeros(0, np.int64)
+    return Kernel(COORDINATES, bounds, *slots, *normal, np.ones(size), *counts, 0, True)
 
 
 def gradients_of(terms: Sequence[Term]) -> list[Term]:

@@ -7,15 +7,16 @@ from itertools import product
 import numpy as np
 
 from melding.arrays import Values, evenly
-from melding.core.chain import BoundChain
-from melding.core.density import Term, flat_density
-from melding.core.marginals import Supports
-from melding.core.merge import MarkovChain
-from melding.core.part import Conditional, Length
 from melding.core.pools import Scope, power_terms
-from melding.core.supports import Layout
 from melding.core.target import log_target_at_draws
 from melding.errors import MeldingError, listed
+from melding.model.chain import BoundChain
+from melding.model.density import Term, flat_density
+from melding.model.marginals import Supports
+from melding.model.part import Conditional, Length
+from melding.model.supports import Layout
+
+from .adaptive import AdaptiveMerge
 
 
 def draw_marginal(
@@ -76,6 +77,5 @@ def draw_by_mcmc(
     terms: Sequence[Term], supports: Supports, count: int, rng: np.random.Generator
 ) -> Values:
     model = Conditional(supports, [Term(1, flat_density("the pooled prior"))])
-    return (
-        MarkovChain("the pooled prior", model, terms, {}, rng).sample(Length(count, 1000, 3)).values
-    )
+    merge = AdaptiveMerge("the pooled prior", model, terms, [], rng)
+    return merge.sample(Length(count, 1000, 3)).values

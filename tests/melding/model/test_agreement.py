@@ -20,9 +20,9 @@ from melding import (
     Real,
     Submodel,
 )
-from melding.core import constraints
-from melding.core.agreement import Reading, require_common_values
-from melding.core.chain import BoundChain
+from melding.model import constraints
+from melding.model.agreement import Reading, require_common_values
+from melding.model.chain import BoundChain
 
 SITES, CENTRES = ["north", "south", "west"], np.array([1.0, 0.0, -1.0])
 

@@ -1,7 +1,7 @@
 """The regression of a merge's own parameters on its links, which gives the shift.
 
-A chain that rejects its proposals has no draws to regress. But for a normal, the coefficients
-follow from the curvature of the log density, which can be measured wherever the chain stands.
+A merge that rejects its proposals has no draws to regress. But for a normal, the coefficients
+follow from the curvature of the log density, which can be measured wherever the merge stands.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,9 +9,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from melding.arrays import Array, evenly
-from melding.core import kernels
-from melding.core.merge import MarkovChain
-from melding.core.supports import Layout
+from melding.model.supports import Layout
+
+from . import kernels
+from .adaptive import AdaptiveMerge
 
 STATES, EVALUATIONS = 20, 12_000  # To average over; and what may be spent on every pair.
 MOST_DENSE = 200  # Beyond so many own parameters, those are taken to be independent.
@@ -21,26 +22,26 @@ STEADY = 0.25
 CHUNK = 2000
 
 
-def offsets_for(chain: MarkovChain, keys: Sequence[str], free: bool = True) -> dict[str, Array]:
+def offsets_for(merge: AdaptiveMerge, keys: Sequence[str], free: bool = True) -> dict[str, Array]:
     """For each side and stored draw, the fitted value of the unconstrained own parameters.
 
     With `free`, the regression is on the logs or logits of bounded links.
     """
-    points = chain.points
-    size, sides = chain.z.size, [chain.sides[key] for key in keys]
-    layout, links = _working_scale(chain, keys, free)
+    points = merge.points
+    size, sides = merge.z.size, [merge.sides[key] for key in keys]
+    layout, links = _working_scale(merge, keys, free)
     slots = np.concatenate([np.arange(size), *(side.slots[0] for side in sides)])
-    own = chain.own.constrain_rows(points)[0]
-    steps = np.concatenate([_own_steps(chain, points), *(LINK_STEP * v.std(axis=0) for v in links)])
-    steps[chain.layout.bounds[2, slots] > 0] = 1
+    own = merge.own.constrain_rows(points)[0]
+    steps = np.concatenate([_own_steps(merge, points), *(LINK_STEP * v.std(axis=0) for v in links)])
+    steps[merge.layout.bounds[2, slots] > 0] = 1
 
-    xs = [chain.return_to(row) for row in evenly(len(points), STATES)]
+    xs = [merge.return_to(row) for row in evenly(len(points), STATES)]
     curvature, movable = _mean_curvature(
-        lambda x, pairs: _curvature(chain, layout, x, slots, steps, pairs), xs, size, len(slots)
+        lambda x, pairs: _curvature(merge, layout, x, slots, steps, pairs), xs, size, len(slots)
     )
-    if chain.model.update:
-        for name in chain.model.update.rigid:
-            movable[chain.own.slots[name]] = False
+    if merge.model.update:
+        for name in merge.model.update.rigid:
+            movable[merge.own.slots[name]] = False
     slopes = np.zeros((size, len(slots) - size))
     if movable.any():
         precision = -curvature[:, :size][np.ix_(movable, movable)]
@@ -54,7 +55,7 @@ def offsets_for(chain: MarkovChain, keys: Sequence[str], free: bool = True) -> d
         values = np.maximum(np.abs(values), FLATTEST / np.maximum(spreads, 1))
         slopes[movable] = (vectors / values) @ vectors.T @ curvature[movable, size:]
     slopes *= np.outer(steps[:size], 1 / np.where(steps[size:] > 0, steps[size:], 1))
-    slopes *= _stretch(chain.own, own.mean(axis=0))[:, None]
+    slopes *= _stretch(merge.own, own.mean(axis=0))[:, None]
     parts = np.split(slopes, np.cumsum([v.shape[1] for v in links])[:-1], axis=1)
     return {k: (v - v.mean(axis=0)) @ b.T for k, v, b in zip(keys, links, parts, strict=True)}
 
@@ -88,26 +89,24 @@ def _mean_curvature(
 
 
 def _working_scale(
-    chain: MarkovChain, keys: Sequence[str], free: bool
+    merge: AdaptiveMerge, keys: Sequence[str], free: bool
 ) -> tuple[Layout, list[Array]]:
     """The scale of the regression, and each side's draws on it. Links may be `free` of bounds."""
-    bounds, sides = chain.layout.bounds.copy(), [chain.sides[key] for key in keys]
-    raw = (bounds[2] > 0) | (np.arange(chain.layout.size) >= chain.z.size)
+    bounds, sides = merge.layout.bounds.copy(), [merge.sides[key] for key in keys]
+    raw = (bounds[2] > 0) | (np.arange(merge.layout.size) >= merge.z.size)
     for side in sides:
-        slots, draws = side.slots[0], side.draws[0, :, :-1]
+        slots, draws = side.slots[0], side.draws[0]
         inside = ((bounds[0, slots] < draws) & (draws < bounds[1, slots])).all(axis=0)
         raw[slots] = ~(free & inside) | (bounds[2, slots] > 0)
     bounds[:, raw] = np.array([[-np.inf], [np.inf], [0]])
-    layout = chain.layout.rebounded(bounds)
-    return layout, [
-        layout.rebounded(bounds[:, s.slots[0]]).unconstrain(s.draws[0, :, :-1]) for s in sides
-    ]
+    layout = merge.layout.rebounded(bounds)
+    return layout, [layout.rebounded(bounds[:, s.slots[0]]).unconstrain(s.draws[0]) for s in sides]
 
 
-def _own_steps(chain: MarkovChain, points: Array) -> Array:
-    if chain.kernel.kind == kernels.PROGRAM:  # It has no fitted normal.
+def _own_steps(merge: AdaptiveMerge, points: Array) -> Array:
+    if merge.kernel.kind == kernels.PROGRAM:  # It has no fitted normal.
         return OWN_STEP / 3 * points.std(axis=0)
-    return OWN_STEP / np.linalg.norm(chain.kernel.inverse, axis=0)
+    return OWN_STEP / np.linalg.norm(merge.kernel.inverse, axis=0)
 
 
 def _stretch(own: Layout, typical: Array) -> Array:
@@ -118,7 +117,7 @@ def _stretch(own: Layout, typical: Array) -> Array:
 
 
 def _curvature(
-    chain: MarkovChain,
+    merge: AdaptiveMerge,
     layout: Layout,
     x: Array,
     slots: Array,
@@ -126,7 +125,7 @@ def _curvature(
     pairs: tuple[Array, Array],
 ) -> Array:
     """Second differences of the log density at `x`, for these pairs of `slots`."""
-    point, (lower, upper, _) = layout.unconstrain(x), chain.layout.bounds
+    point, (lower, upper, _) = layout.unconstrain(x), merge.layout.bounds
 
     def value(moved: Array, signs: Array) -> Array:
         """After two steps from `x`, for each column of the elements that move and their signs."""
@@ -137,7 +136,7 @@ def _curvature(
                 points[np.arange(len(chunk)), slots[which]] += sign * steps[which]
             rows, logs = layout.constrain_rows(points)
             logs[((rows < lower) | (rows > upper)).any(axis=1)] = -np.inf
-            logs[logs > -np.inf] += chain.target.over(rows[logs > -np.inf])[:, 0]
+            logs[logs > -np.inf] += merge.target.over(rows[logs > -np.inf])[:, 0]
             out.append(logs)
         return np.concatenate(out)
 
@@ -151,5 +150,5 @@ def _curvature(
     with np.errstate(invalid="ignore"):
         both = value(np.array(pairs), signs[np.array(pairs)])
         changes = both - single[first] - single[second] + here[0]
-    chain.target.failures()  # These points were no proposals, so a NaN there means nothing.
+    merge.target.failures()  # These points were no proposals, so a NaN there means nothing.
     return changes * signs[first] * signs[second]

@@ -10,7 +10,7 @@ import numpy as np
 from numba import njit
 
 from melding.arrays import Array
-from melding.core.density import Argument, Constant, Density, Packed
+from melding.model.density import Argument, Constant, Density, Packed
 
 EXACT = 1e-4  # An element follows from others if they leave this share of its sd unexplained.
 

@@ -1,0 +1,133 @@
+"""Stored draws, laid out to be proposed.
+
+A *block* is a part of the stored draws that has an index of its own. A side is one block, unless
+it has independent units, and then each unit is one (Appendix K). The sampling loop knows only of
+blocks, so it serves any number of sides.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from melding.arrays import Array
+from melding.errors import MeldingError, listed
+from melding.model.supports import holds
+from melding.vectors import ALL_UNITS
+
+from .target import Stored, Target, log_target_at_draws
+
+
+class Blocks(NamedTuple):
+    """One side's blocks."""
+
+    draws: Array  # (block, draw, element)
+    log_weights: Array  # (block, draw): the terms of log g_m that involve this block alone.
+    slots: Array  # (block, element): where the elements stand in `x`.
+    by_unit: bool
+    current: Array  # (block,): the index now in use.
+    accepted: Array  # (block,): a count.
+
+
+def lay_out(stored: Stored, target: Target, owner: str, rng: np.random.Generator) -> Blocks:
+    """A side of the merge at `owner`, with its weights, at a random possible draw."""
+    blocks, count, layout = stored.units or 1, stored.size, target.layout
+    names = [name for name in stored.values if name in layout.slots]
+    inside = np.ones((count, blocks), bool)
+    for name in names:
+        support = layout.supports[name]
+        inside &= holds(support, stored.values[name]).reshape(count, blocks, -1).all(axis=2)
+    log_weights = log_target_at_draws(target.weights[stored.name], stored.values, stored.units)
+    log_weights = np.where(inside, log_weights.reshape(count, blocks), -np.inf).T.copy()
+    possible = log_weights > -np.inf
+    if not possible.any(axis=1).all():
+        raise MeldingError(
+            f"no stored draw of {listed(names)} from '{stored.name}' is possible under "
+            f"'{owner}' and the pooled prior. Check the bounds, whether the link is an Integer, "
+            "and the prior marginals. If both have densities, reversing the chain may serve."
+        )
+    slots = np.hstack([np.reshape(layout.slots[name], (blocks, -1)) for name in names])
+    columns = [stored.values[name].reshape(count, blocks, -1).swapaxes(0, 1) for name in names]
+    draws = np.concatenate(columns, axis=2, out=np.empty((blocks, count, slots.shape[1])))
+    current = np.array([rng.choice(np.flatnonzero(row)) for row in possible], np.int64)
+    return Blocks(draws, log_weights, slots, bool(stored.units), current, np.zeros_like(current))
+
+
+class Proposals(NamedTuple):
+    """One side's part in a batch of sweeps. Each array is (sweep, block)."""
+
+    indices: Array  # The stored draw to propose, n*.
+    log_uniforms: Array  # What to accept it by.
+    chosen: Array  # Receives the index that is in use after the sweep.
+
+
+class Batch(NamedTuple):
+    """What the loop reads: all blocks end to end, and the draws that will be proposed for them."""
+
+    order: Array  # The blocks, as a sweep visits them.
+    units: Array  # (block,): its unit's number, or ALL_UNITS for a whole side.
+    edges: Array  # Block b has the elements from edges[b] up to edges[b + 1].
+    slots: Array  # (element,): where it stands in `x`.
+    current: Array  # (block,): the index now in use.
+    current_log_weights: Array  # (block,)
+    accepted: Array  # (block,): a count.
+    proposed: Array  # (sweep, block): the index to propose.
+    proposed_values: Array  # (sweep, element)
+    proposed_log_weights: Array  # (sweep, block)
+    log_uniforms: Array  # (sweep, block)
+    chosen: Array  # (sweep, block)
+
+
+@contextmanager
+def end_to_end(
+    all_sides: Mapping[str, Blocks], proposed: Mapping[str, Proposals], sweeps: int
+) -> Iterator[Batch]:
+    """Join the `proposed` sides into a batch for the loop. Afterwards, tell each its result."""
+    # A plug-in has no other draw to move to.
+    sides = [(all_sides[k], proposed[k]) for k in proposed if all_sides[k].draws.shape[1] > 1]
+    counts = [len(side.current) for side, _ in sides]
+    widths = np.repeat([side.slots.shape[1] for side, _ in sides], counts)
+    edges = np.append(0, np.cumsum(widths)).astype(np.int64)
+    blocks, elements = sum(counts), edges[-1]
+    batch = Batch(
+        order=np.empty(blocks, np.int64),
+        units=np.empty(blocks, np.int64),
+        edges=edges,
+        slots=np.empty(elements, np.int64),
+        current=np.empty(blocks, np.int64),
+        current_log_weights=np.empty(blocks),
+        accepted=np.zeros(blocks, np.int64),
+        proposed=np.empty((sweeps, blocks), np.int64),
+        proposed_values=np.empty((sweeps, elements)),
+        proposed_log_weights=np.empty((sweeps, blocks)),
+        log_uniforms=np.empty((sweeps, blocks)),
+        chosen=np.empty((sweeps, blocks), np.int32),
+    )
+    places = [slice(end - count, end) for count, end in zip(counts, np.cumsum(counts), strict=True)]
+    for place, (side, proposals) in zip(places, sides, strict=True):
+        _fill(batch, place, side, proposals)
+    # Unit by unit, with the sides in turn within each. Whole sides come last.
+    batch.order[:] = np.lexsort([batch.units, batch.units == ALL_UNITS])
+    yield batch
+    for place, (side, proposals) in zip(places, sides, strict=True):
+        side.current[:] = batch.current[place]
+        side.accepted[:] += batch.accepted[place]
+        proposals.chosen[:] = batch.chosen[:, place]
+
+
+def _fill(batch: Batch, place: slice, side: Blocks, proposals: Proposals) -> None:
+    """Fetch all of a side's proposed draws at once, which is quicker than one at a time."""
+    blocks, stored, width = side.draws.shape
+    each, elements = np.arange(blocks), slice(batch.edges[place.start], batch.edges[place.stop])
+    batch.units[place] = each if side.by_unit else ALL_UNITS
+    batch.slots[elements] = side.slots.ravel()
+    batch.current[place] = side.current
+    batch.current_log_weights[place] = side.log_weights[each, side.current]
+
+    rows = proposals.indices + stored * each  # With the blocks' draws one below another.
+    values = side.draws.reshape(-1, width).take(rows, axis=0)
+    batch.proposed[:, place] = proposals.indices
+    batch.proposed_values[:, elements] = values.reshape(len(rows), -1)
+    batch.proposed_log_weights[:, place] = side.log_weights.take(rows)
+    batch.log_uniforms[:, place] = proposals.log_uniforms
