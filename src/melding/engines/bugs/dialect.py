@@ -1,0 +1,126 @@
+"""BUGS as it is really written, adapted to the dialect of JAGS or NIMBLE.
+
+Every rewrite keeps each statement on its line, so an engine's line numbers stay true.
+"""
+
+import re
+from pathlib import Path
+
+from melding.engines.brackets import closing
+from melding.engines.installed import EngineError
+
+_NAME = r"[A-Za-z][\w.]*"
+# Classic BUGS names the model, and declares more.
+_MODEL = r"(?<![\w.])model(\s+[\w.]+)?\s*(;[^{]*)?\{"
+_DATA = r"(?<![\w.])data\s*\{"
+
+
+def _blank(text: str) -> str:
+    return "\n" * text.count("\n")
+
+
+def uncommented(source: str) -> str:
+    return re.sub(r"#.*|/\*[\s\S]*?\*/", lambda match: _blank(match[0]), source)
+
+
+def model_only(source: str) -> str:
+    """WinBUGS files often go on to list their data, which is not part of the model."""
+    text = uncommented(source)
+    found = re.search(_MODEL, text)
+    return text[: closing(text, found.end() - 1)] + "\n" if found else text
+
+
+def after_model(source: str) -> str:
+    """The rest of the file, with its lines where they were."""
+    model = model_only(source)[:-1]
+    return _blank(model) + uncommented(source)[len(model) :]
+
+
+def for_jags(source: str) -> str:
+    """NIMBLE's `T(dnorm(0, 1), 0, )` becomes `dnorm(0, 1) T(0, )`."""
+    text = model_only(source)
+    while True:
+        found = re.search(rf"~(\s*)T\s*\((\s*{_NAME}\s*)\(", text)
+        if not found:
+            return text
+        end = closing(text, found.end() - 1)
+        arguments, bounds = text[found.end() - 1 : end], text[end:].replace(",", "", 1)
+        text = f"{text[: found.start()]}~{found[1]}{found[2]}{arguments} T({bounds}"
+
+
+def data_block(source: str) -> str:
+    """JAGS's, as a model of its own. Empty if there is none."""
+    text = model_only(source)
+    found = re.search(_DATA, text)
+    return f"model {text[found.end() - 1 : closing(text, found.end() - 1)]}" if found else ""
+
+
+def defined_in(source: str) -> list[str]:
+    return sorted(name for name in set(re.findall(_NAME, source)) if is_defined(source, name))
+
+
+def for_nimble(source: str, path: Path) -> str:
+    text = model_only(source)
+    found = re.search(_DATA, text)
+    if found:
+        line = text[: found.start()].count("\n") + 1
+        raise EngineError(
+            f"{path}, line {line}: NIMBLE has no data block; pass those values as data"
+        )
+    return as_r(text)
+
+
+def as_r(source: str) -> str:
+    """The model block as R code that means what JAGS would take it to mean."""
+    text = model_only(source)
+    found = re.search(_MODEL, text)
+    if found:
+        text = _blank(text[: found.end()]) + "{" + text[found.end() :]
+    for found in reversed(list(re.finditer(rf"~\s*({_NAME}\s*)\(", text))):
+        end = closing(text, found.end() - 1)
+        suffix = re.match(r"(\s*)([TI])\s*\(", text[end:])
+        if suffix:
+            distribution = text[found.start(1) : end]
+            before, after = text[: found.start(1)], text[end + suffix.end() :]
+            text = f"{before}{suffix[2]}({distribution},{suffix[1]}{after}"
+    # BUGS needs nothing between two statements on a line, and R a semicolon.
+    heads = [closing(text, head.end() - 1) for head in re.finditer(r"\b(for|if)\s*\(", text)]
+    gap = r"(?<=[\w.)\]}])(?<!\bin)(?<!\belse)[ \t]+(?=[A-Za-z])(?!(in|else)\b)"
+    text = re.sub(gap, lambda found: found[0] if found.start() in heads else "; ", text)
+    # R ends a statement at a line's end, so an operator that starts a line moves up.
+    return re.sub(r"(\s*\n\s*)(<-|[-+*/~])", r" \2\1", text)
+
+
+def _statement(name: str, operators: str) -> str:
+    return rf"(?<![\w.]){re.escape(name)}\s*(\[[^~<=\n]*\])?\s*\)?\s*({operators})"
+
+
+def is_stochastic(source: str, variable: str) -> bool:
+    return bool(re.search(_statement(variable, "~"), uncommented(source)))
+
+
+def is_defined(source: str, variable: str) -> bool:
+    return bool(re.search(_statement(variable, "~|<-|=(?!=)"), model_only(source)))
+
+
+def explain(engine: str, message: str, source: str, path: Path) -> EngineError:
+    """The engine's message on one line, after the place in the file that it concerns."""
+    message = " ".join(message.split())
+    text = uncommented(source)
+    numbered = re.search(r"(?:on line |<text>:)(\d+)", message)
+    line = int(numbered[1]) if numbered else _line_about(message, text)
+    message = re.sub(r"<text>:\d+:\d+: (.*?)( \d+: .*)?$", r"\1", message)
+    lines = text.split("\n")
+    where = f", line {line} ({lines[line - 1].strip()[:80]})" if 0 < line <= len(lines) else ""
+    return EngineError(f"{path}{where}: {engine} says: {message[:500]}")
+
+
+def _line_about(message: str, text: str) -> int:
+    """The first line that calls a function, or else defines a node, that the message names."""
+    words = [word.rstrip(".") for word in re.findall(_NAME, message)]
+    words = [word for word in words if word not in ("for", "in", "model", "a")]
+    patterns = [rf"(?<![\w.]){re.escape(word)}\s*\(" for word in words]
+    patterns += [_statement(word, "~|<-") for word in words]
+    patterns += [rf"(?<![\w.]){re.escape(word)}(?![\w.])" for word in words]
+    found = next(filter(None, (re.search(pattern, text) for pattern in patterns)), None)
+    return text[: found.start()].count("\n") + 1 if found else 0
