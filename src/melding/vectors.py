@@ -29,7 +29,7 @@ ALL_UNITS = -1  # In place of one unit's number.
 class Flat(NamedTuple):
     """A `function(x, unit, reals, ints)` of one flat vector, and the numbers that it reads.
 
-    For a plain Python one, `ints` holds only the length of `x`.
+    The first of `ints` is the length of `x`.
     """
 
     function: Callable[..., Any]

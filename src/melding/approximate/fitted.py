@@ -19,7 +19,7 @@ from scipy import linalg, special
 from melding.arrays import Array, Values, count_of, evenly
 from melding.errors import MeldingError
 from melding.mcmc.plane import Plane, grid_step
-from melding.model.density import Argument, Constant, Density, Packed
+from melding.model.density import Density
 from melding.model.supports import Layout, Real
 from melding.runtime.fingerprint import fingerprint
 
@@ -49,14 +49,11 @@ class FittedDensity:
     smooth: dict[bytes, SmoothDensity]
 
     def density(self) -> Density:
-        arguments: dict[str, Argument] = {"x": Packed(tuple(self.layout.supports))}
-        label = f"the density fitted to {self.label}"
+        names, label = self.layout.supports, f"the density fitted to {self.label}"
         if self.discrete.size or not self.continuous.size:
-            return Density(partial(_at_point, replace(self)), arguments, label)
-        constants = {"columns": self.continuous, **self.smooth[b""].constants}
-        return Density(
-            log_density, arguments | {k: Constant(v) for k, v in constants.items()}, label
-        )
+            return Density.of_vector(partial(_at_point, replace(self)), names, label)
+        constants = self.smooth[b""].constants
+        return Density.of_vector(log_density, names, label, columns=self.continuous, **constants)
 
     def log_densities(self, rows: Array) -> Array:
         logs = np.full(len(rows), -np.inf)

@@ -7,17 +7,18 @@ case: each side, and its prior, is one normal. `core/normal.py` has its mathemat
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from melding.arrays import Values, columns_of, count_of
+from melding.arrays import Values, columns_of
 from melding.core.normal import as_submodel, require_normal_ratio
 from melding.core.plan import Node, Side
 from melding.core.pools import Scope
 from melding.core.stages import Stages
 from melding.core.target import Stored
 from melding.errors import MeldingError, listed
-from melding.mcmc.assisted import Record, Usage
+from melding.mcmc.assisted import Record
 from melding.mcmc.plane import Plane
 from melding.mcmc.priors import draw_marginal
 from melding.mcmc.treatments import Treatment
@@ -46,6 +47,9 @@ class Fitted(Treatment):
 
     proposes = False
 
+    def __post_init__(self) -> None:
+        self.name = "normal" if self.fit.kind == "normal" else "fitted"
+
     def stored(self, stages: Stages[Record], node: Node, side: Side, replicate: int) -> Stored:
         return Stored(side.name, {name: self.draws[name] for name in self.fit.layout.supports})
 
@@ -57,16 +61,9 @@ class Fitted(Treatment):
     def planes(self, side: Side, links: Values) -> list[list[str]]:
         return [list(self.fit.layout.supports)]
 
-    def finish(
-        self, record: Record, side: Side, stored: Stored, melded: Values, rng: np.random.Generator
-    ) -> None:
-        """Fill in the side's other variables."""
+    def adjusted(self, side: Side, melded: Values, rng: np.random.Generator) -> tuple[Values, Any]:
         declared = {k: s for node in side.stage.walk() for k, s in node.model.supports.items()}
-        links = {name: melded[name] for name in self.fit.layout.supports}
-        others, adjustment = adjust(self.draws, links, declared, rng)
-        record.values |= others
-        move = "normal" if self.fit.kind == "normal" else "fitted"
-        record.sides[side.name] = Usage(count_of(self.draws), move, adjustment=adjustment)
+        return adjust(self.draws, {k: melded[k] for k in self.fit.layout.supports}, declared, rng)
 
 
 class Junction(Part):

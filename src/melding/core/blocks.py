@@ -7,7 +7,7 @@ blocks, so it serves any number of sides.
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,7 +65,7 @@ class Proposals(NamedTuple):
 class Batch(NamedTuple):
     """What the loop reads: all blocks end to end, and the draws that will be proposed for them."""
 
-    order: Array  # The blocks, as a sweep visits them.
+    order: Array  # The blocks as a sweep visits them: unit by unit, and then the whole sides.
     units: Array  # (block,): its unit's number, or ALL_UNITS for a whole side.
     edges: Array  # Block b has the elements from edges[b] up to edges[b + 1].
     slots: Array  # (element,): where it stands in `x`.
@@ -85,49 +85,39 @@ def end_to_end(
 ) -> Iterator[Batch]:
     """Join the `proposed` sides into a batch for the loop. Afterwards, tell each its result."""
     # A plug-in has no other draw to move to.
-    sides = [(all_sides[k], proposed[k]) for k in proposed if all_sides[k].draws.shape[1] > 1]
-    counts = [len(side.current) for side, _ in sides]
-    widths = np.repeat([side.slots.shape[1] for side, _ in sides], counts)
-    edges = np.append(0, np.cumsum(widths)).astype(np.int64)
-    blocks, elements = sum(counts), edges[-1]
+    pairs = [(all_sides[k], proposed[k]) for k in proposed if all_sides[k].draws.shape[1] > 1]
+    sides = [side for side, _ in pairs]
+    counts = [len(side.current) for side in sides]
+
+    def joined(arrays: list[Any], kind: type, *rows: int) -> Array:
+        return np.concatenate([np.empty((*rows, 0), kind), *arrays], axis=-1)
+
+    units = joined([np.arange(len(s.current)) if s.by_unit else [ALL_UNITS] for s in sides], int)
     batch = Batch(
-        order=np.empty(blocks, np.int64),
-        units=np.empty(blocks, np.int64),
-        edges=edges,
-        slots=np.empty(elements, np.int64),
-        current=np.empty(blocks, np.int64),
-        current_log_weights=np.empty(blocks),
-        accepted=np.zeros(blocks, np.int64),
-        proposed=np.empty((sweeps, blocks), np.int64),
-        proposed_values=np.empty((sweeps, elements)),
-        proposed_log_weights=np.empty((sweeps, blocks)),
-        log_uniforms=np.empty((sweeps, blocks)),
-        chosen=np.empty((sweeps, blocks), np.int32),
+        order=np.lexsort([units, units == ALL_UNITS]),
+        units=units,
+        edges=np.append(0, np.repeat([s.slots.shape[1] for s in sides], counts)).cumsum(dtype=int),
+        slots=joined([s.slots.ravel() for s in sides], int),
+        current=joined([s.current for s in sides], int),
+        current_log_weights=joined([_fetch(s.log_weights, s.current) for s in sides], float),
+        accepted=np.zeros_like(units),
+        proposed=joined([p.indices for _, p in pairs], int, sweeps),
+        proposed_values=joined([_fetch(s.draws, p.indices) for s, p in pairs], float, sweeps),
+        proposed_log_weights=joined(
+            [_fetch(s.log_weights, p.indices) for s, p in pairs], float, sweeps
+        ),
+        log_uniforms=joined([p.log_uniforms for _, p in pairs], float, sweeps),
+        chosen=np.empty((sweeps, len(units)), np.int32),
     )
-    places = [slice(end - count, end) for count, end in zip(counts, np.cumsum(counts), strict=True)]
-    for place, (side, proposals) in zip(places, sides, strict=True):
-        _fill(batch, place, side, proposals)
-    # Unit by unit, with the sides in turn within each. Whole sides come last.
-    batch.order[:] = np.lexsort([batch.units, batch.units == ALL_UNITS])
     yield batch
-    for place, (side, proposals) in zip(places, sides, strict=True):
-        side.current[:] = batch.current[place]
-        side.accepted[:] += batch.accepted[place]
-        proposals.chosen[:] = batch.chosen[:, place]
+    for (side, proposals), count, end in zip(pairs, counts, np.cumsum(counts), strict=True):
+        side.current[:] = batch.current[end - count : end]
+        side.accepted[:] += batch.accepted[end - count : end]
+        proposals.chosen[:] = batch.chosen[:, end - count : end]
 
 
-def _fill(batch: Batch, place: slice, side: Blocks, proposals: Proposals) -> None:
-    """Fetch all of a side's proposed draws at once, which is quicker than one at a time."""
-    blocks, stored, width = side.draws.shape
-    each, elements = np.arange(blocks), slice(batch.edges[place.start], batch.edges[place.stop])
-    batch.units[place] = each if side.by_unit else ALL_UNITS
-    batch.slots[elements] = side.slots.ravel()
-    batch.current[place] = side.current
-    batch.current_log_weights[place] = side.log_weights[each, side.current]
-
-    rows = proposals.indices + stored * each  # With the blocks' draws one below another.
-    values = side.draws.reshape(-1, width).take(rows, axis=0)
-    batch.proposed[:, place] = proposals.indices
-    batch.proposed_values[:, elements] = values.reshape(len(rows), -1)
-    batch.proposed_log_weights[:, place] = side.log_weights.take(rows)
-    batch.log_uniforms[:, place] = proposals.log_uniforms
+def _fetch(by_block: Array, indices: Array) -> Array:
+    """by_block[b, indices[..., b]] for each block b, end to end. This outruns one at a time."""
+    blocks, stored = by_block.shape[:2]
+    rows = by_block.reshape(blocks * stored, -1).take(indices + stored * np.arange(blocks), axis=0)
+    return rows.reshape(*indices.shape[:-1], -1)

@@ -8,7 +8,6 @@ mixture of two neighbours' marginals on the link that they share. A pool only li
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -216,22 +215,16 @@ def mixture_term(chain: BoundChain, link: int, weights: tuple[float, float]) -> 
     """weight_1 p_m(link) + weight_2 p_m+1(link), as in equation 18."""
     names = chain.links[link]
     parts = [power_terms(chain, Scope(link + side, (link,)), 1) for side in (0, 1)]
-    mixture = _Mixture(names, np.log(weights), parts)
-    arguments = {f"v{i}": name for i, name in enumerate(names)}
+    log_weights = np.log(weights)
+
+    def log_mixture(left: Any, right: Any) -> Any:
+        return np.logaddexp(log_weights[0] + left, log_weights[1] + right)
+
+    def at_point(**values: Any) -> Any:
+        return log_mixture(*(sum(term.density(values) for term in terms) for terms in parts))
+
+    def at_draws(**draws: Any) -> Any:
+        return log_mixture(*(log_target_at_draws(terms, draws) for terms in parts))
+
     label = f"the linear pool for {listed(names)}"
-    return Term(1, Density(mixture, arguments, label, partial(mixture, many=True)))
-
-
-@dataclass
-class _Mixture:
-    names: Sequence[str]
-    log_weights: Any
-    parts: Sequence[Sequence[Term]]
-
-    def __call__(self, many: bool = False, **variables: Any) -> Any:
-        values = dict(zip(self.names, variables.values(), strict=True))
-        if many:
-            left, right = (log_target_at_draws(terms, values) for terms in self.parts)
-        else:
-            left, right = (sum(term.density(values) for term in terms) for terms in self.parts)
-        return np.logaddexp(self.log_weights[0] + left, self.log_weights[1] + right)
+    return Term(1, Density(at_point, {name: name for name in names}, label, at_draws))

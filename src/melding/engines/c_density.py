@@ -1,5 +1,6 @@
 """Call a compiled density by its address, so that one compiled loop serves every program."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numba
@@ -9,6 +10,22 @@ from numba import njit
 from numba.extending import intrinsic
 
 from melding.arrays import Array
+from melding.model.density import Density
+from melding.model.marginals import Supports
+from melding.model.supports import Layout
+
+
+def density_at(
+    addresses: Sequence[int], handle: int, layout: Layout, of: Supports, engine: str, name: str
+) -> Density:
+    """`addresses` are those of a density of the whole `layout`, and of its gradient `of` some."""
+
+    def bound(call: Any, role: str, address: int) -> Density:
+        label = f"the {engine} {role} of '{name}'"
+        return Density.of_vector(call, layout.supports, label, address=address, handle=handle)
+
+    gradient = bound(_gradient_at, "gradient", addresses[1])
+    return bound(_value_at, "density", addresses[0]).with_gradient(gradient, of)
 
 
 @intrinsic
@@ -27,12 +44,12 @@ def _call(typing_context: Any, address: Any, handle: Any, x: Any, out: Any) -> A
 
 
 @njit(cache=True)
-def value_at(x: Array, address: int, handle: int) -> float:
+def _value_at(x: Array, address: int, handle: int) -> float:
     return _call(address, handle, x, x)  # type: ignore[call-arg]
 
 
 @njit(cache=True)
-def gradient_at(x: Array, address: int, handle: int) -> Array:
+def _gradient_at(x: Array, address: int, handle: int) -> Array:
     out = np.full(len(x), np.nan)
     _call(address, handle, x, out)  # type: ignore[call-arg]
     return out

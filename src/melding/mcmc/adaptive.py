@@ -18,7 +18,7 @@ from melding.runtime.compiler import run
 from melding.vectors import Flat, copy_into, inlined
 
 from . import kernels, undefined
-from .kernels import update_own
+from .kernels import State, update_own
 
 STARTS = 300  # Attempts to find a point of positive density.
 # Shares of the warm-up: with the links held; before each refit of the kernel; for step sizes.
@@ -27,18 +27,18 @@ MOST_REPEATS = 8  # A window repeats until the Markov chain has reached its targ
 
 
 @inlined
-def kernel_step(target: Flat, x: Array, now: float, state: Any, sweep: int) -> float:
+def kernel_step(target: Flat, x: Array, now: float, given: Any, sweep: int) -> float:
     """Our kernel, as the core's `sweeps` calls it. Each row of `points` receives a `z`."""
-    gradient, update, (z, kernel, noise, points) = state
-    if z.size:
-        now = update_own(target, gradient, update, x, z, now, kernel, noise, sweep)
-        copy_into(points[sweep], z)
-    kernel.sweeps[0] += 1
+    gradient, update, state = given
+    if state.z.size:
+        now = update_own(target, gradient, update, x, now, state, sweep)
+        copy_into(state.points[sweep], state.z)
+    state.kernel.sweeps[0] += 1
     return now
 
 
 def plain_sweeps(
-    target: Flat, gradient: Flat, update: Flat, x: Array, batch: Batch, state: Any
+    target: Flat, gradient: Flat, update: Flat, x: Array, batch: Batch, state: State
 ) -> None:
     sweeps(target, x, batch, kernel_step, (gradient, update, state))
 
@@ -72,7 +72,7 @@ class AdaptiveMerge(Merge):
         points = np.tile(self.z, (len(draws), 1))
         noise = kernels.draw_noise(self.kernel, kernels.gains(self.kernel, draws), self.rng)
         with end_to_end(self.sides, proposals, len(draws)) as batch:
-            run(plain_sweeps, self.flats, self.x, batch, (self.z, self.kernel, noise, points))
+            run(plain_sweeps, self.flats, self.x, batch, State(self.z, self.kernel, noise, points))
         return points
 
     def place(self) -> float:

@@ -19,7 +19,6 @@ from melding.core.merge import Stage
 from melding.errors import Concern
 from melding.model.part import Length
 from melding.runtime import progress
-from melding.runtime.adapters import why_plain
 from melding.runtime.compiler import run
 from melding.vectors import ALL_UNITS, Flat, call, lean, place_draw
 
@@ -76,7 +75,7 @@ class AssistedMerge(AdaptiveMerge):
         stage = super().sample(length)
         record = Record(stage.values, stage.indices, thin=length.thin, merge=self)
         record.cheap = not kernels.is_costly(self.kernel)
-        record.why_plain = why_plain(self.target)
+        record.why_plain = self.target.why_plain
         for key, stored in self.stored.items():
             route = self.routes[key]
             acceptance = self.sides[key].accepted.mean() / (
@@ -129,7 +128,7 @@ class AssistedMerge(AdaptiveMerge):
         kernel = self.kernel._replace(centre=self.kernel.centre + offset)
         points = np.tile(self.z, (count, 1))
         with end_to_end(self.sides, plain, count) as batch:
-            state = self.z, kernel, noise, points
+            state = kernels.State(self.z, kernel, noise, points)
             run(sweeps_with_routes, self.flats, self.x, batch, state, tuple(routed))
         return points
 

@@ -19,12 +19,12 @@ from melding.core.stages import Stages
 from melding.core.target import Stored
 from melding.errors import listed
 from melding.model.chain import BoundChain
-from melding.model.density import Argument, Constant, Density, Packed, Term
+from melding.model.density import Density, Term
 from melding.model.marginals import Supports
 from melding.model.part import Conditional, Update
 from melding.model.supports import Integer, Layout, Real
 
-from .assisted import Record, Usage
+from .assisted import Record
 from .plane import Plane
 from .treatments import Treatment
 
@@ -32,7 +32,7 @@ from .treatments import Treatment
 class Joined(Treatment):
     """The side's submodels are sampled with the merging one, under their own densities."""
 
-    proposes, moves, uses_draws = False, True, False
+    name, proposes, moves, uses_draws = "joint", False, True, False
 
     def stored(self, stages: Stages[Record], node: Node, side: Side, replicate: int) -> Stored:
         if (side.stage, replicate) not in stages.finished:  # It may need no earlier stage.
@@ -47,11 +47,6 @@ class Joined(Treatment):
         """A program states the constraints of a simplex, say, only by a density of zero."""
         programs = [node.model for node in side.stage.walk() if not node.model.declares_supports]
         return [[name] for name in links if any(name in part.supports for part in programs)]
-
-    def finish(
-        self, record: Record, side: Side, stored: Stored, melded: Values, rng: np.random.Generator
-    ) -> None:
-        record.sides[side.name] = Usage(stored.size if stored.values else 0, "joint")
 
 
 def why_not_joint(chain: BoundChain, top: Node, side: Side) -> str:
@@ -144,13 +139,11 @@ def _all_updates(updates: Sequence[Update]) -> Update | None:
     if not updates:
         return None
     functions = [update.function for update in updates]
-    names = list(dict.fromkeys(name for function in functions for name in function.variables))
 
-    def update_each(**variables: Any) -> Array:
-        values = dict(zip(names, variables.values(), strict=True))
+    def update_each(**values: Any) -> Array:
         return np.concatenate([function(values) for function in functions])
 
-    arguments = {f"v{i}": name for i, name in enumerate(names)}
+    arguments = {name: name for function in functions for name in function.variables}
     returns = {name: size for function in functions for name, size in function.returns.items()}
     return Update(
         Density(update_each, arguments, "the programs' samplers", returns=returns),
@@ -162,11 +155,8 @@ def _all_updates(updates: Sequence[Update]) -> Update | None:
 def bounds_terms(supports: Supports) -> list[Term]:
     """A factor that is zero outside these bounds, for where no change of variables keeps them."""
     bounded = {name: s for name, s in supports.items() if np.isfinite(s.limits).any()}
-    arguments: dict[str, Argument] = {
-        "x": Packed(tuple(bounded)),
-        "bounds": Constant(Layout(bounded).bounds),
-    }
-    return [Term(1, Density(_log_inside, arguments, "the bounds"))] if bounded else []
+    density = Density.of_vector(_log_inside, bounded, "the bounds", bounds=Layout(bounded).bounds)
+    return [Term(1, density)] if bounded else []
 
 
 @njit(cache=True)

@@ -64,35 +64,36 @@ class Noise(NamedTuple):
     backwards: Array  # Whether the moves are made last first.
 
 
+class State(NamedTuple):
+    """What the kernel moves, and with what."""
+
+    z: Array
+    kernel: Kernel
+    noise: Noise
+    points: Array  # For whoever keeps the `z` of each sweep.
+
+
 @compilable
 def update_own(
-    target: Flat,
-    gradient: Flat,
-    update: Flat,
-    x: Array,
-    z: Array,
-    now: float,
-    kernel: Kernel,
-    noise: Noise,
-    sweep: int,
+    target: Flat, gradient: Flat, update: Flat, x: Array, now: float, state: State, sweep: int
 ) -> float:
     """Move `z`, and with it the start of `x`. `now` is the target's value before and after.
 
     `update` is one pass of a program's own samplers.
     """
+    z, kernel, noise, _ = state
     now += constrain(z, kernel.bounds, x)
     proposal = z.copy()
     if kernel.kind == METROPOLIS:
-        now = _metropolis(target, x, z, proposal, now, kernel, noise, sweep)
+        now = _metropolis(target, x, proposal, now, state, sweep)
     elif kernel.kind == HAMILTONIAN:
-        momentum, uniforms = noise.moves[sweep, 0], noise.uniforms[sweep]
-        energy = _trajectory(target, gradient, x, proposal, momentum, kernel, uniforms)
+        energy = _trajectory(target, gradient, x, proposal, state, sweep)
         log_uniform = noise.log_uniforms[sweep, 0]
         now, probability = _move(target, x, z, proposal, kernel.bounds, now, energy, log_uniform)
         kernel.steps[0] *= math.exp(noise.gains[sweep] * (probability - 0.82))
         kernel.divergences[1] += not kernel.adapting
     else:
-        now = _coordinates(target, x, z, proposal, now, kernel, noise, sweep)
+        now = _coordinates(target, x, proposal, now, state, sweep)
     if kernel.kind == PROGRAM:
         constrain(z, kernel.bounds, x)
         vectors.gather_into(z, call(update, x, ALL_UNITS), kernel.update_slots)
@@ -124,16 +125,10 @@ def _move(
 
 @lean
 def _coordinates(
-    target: Flat,
-    x: Array,
-    z: Array,
-    proposal: Array,
-    now: float,
-    kernel: Kernel,
-    noise: Noise,
-    sweep: int,
+    target: Flat, x: Array, proposal: Array, now: float, state: State, sweep: int
 ) -> float:
     """A random walk in each coordinate that no program updates, tuned to accept 44%."""
+    z, kernel, noise, _ = state
     bounds, steps = kernel.bounds, kernel.steps
     for i in range(z.size):
         if kernel.kind == PROGRAM and kernel.update_slots[i] >= 0:
@@ -154,16 +149,10 @@ def _coordinates(
 
 @lean
 def _metropolis(
-    target: Flat,
-    x: Array,
-    z: Array,
-    proposal: Array,
-    now: float,
-    kernel: Kernel,
-    noise: Noise,
-    sweep: int,
+    target: Flat, x: Array, proposal: Array, now: float, state: State, sweep: int
 ) -> float:
     """One independence proposal from a t distribution, and then the random walks."""
+    z, kernel, noise, _ = state
     moves, log_uniforms, gain = noise.moves[sweep], noise.log_uniforms[sweep], noise.gains[sweep]
     backwards, bounds, steps = noise.backwards[sweep], kernel.bounds, kernel.steps
     last, rough = kernel.random_walks, kernel.random_walks >= ROUGH
@@ -190,15 +179,11 @@ def _metropolis(
 
 @compilable
 def _trajectory(
-    target: Flat,
-    gradient: Flat,
-    x: Array,
-    z: Array,
-    momentum: Array,
-    kernel: Kernel,
-    uniforms: Array,
+    target: Flat, gradient: Flat, x: Array, z: Array, state: State, sweep: int
 ) -> float:
     """Leapfrog `z` for about a quarter turn, and return the fall in kinetic energy."""
+    _, kernel, noise, _ = state
+    momentum, uniforms = noise.moves[sweep, 0], noise.uniforms[sweep]
     step = kernel.steps[0] * (0.8 + 0.4 * uniforms[1])
     leaps = min(MOST_LEAPFROGS, int((1.2 + uniforms[2]) / step) + 1)
     before = after = vectors.dot(momentum, momentum) / 2

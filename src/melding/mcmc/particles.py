@@ -20,7 +20,7 @@ from melding.runtime.compiler import run
 from melding.vectors import ALL_UNITS, Flat, call, compilable
 
 from . import kernels
-from .kernels import Kernel, Noise, gradients_of, update_own
+from .kernels import Kernel, Noise, State, gradients_of, update_own
 from .undefined import COMPARED, refuse_failures_within
 
 RUN = 25  # Neighbours in one half. Each half moves by a kernel that was fitted to the other.
@@ -158,7 +158,7 @@ def _move_each(
 ) -> None:
     for row in range(len(xs)):
         now = call(target, xs[row], ALL_UNITS)
-        update_own(target, gradient, update, xs[row], zs[row], now, kernel, noise, row)
+        update_own(target, gradient, update, xs[row], now, State(zs[row], kernel, noise, zs), row)
 
 
 def _standard_ranks(columns: Array) -> Array:

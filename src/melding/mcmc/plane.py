@@ -10,7 +10,7 @@ import numpy as np
 from numba import njit
 
 from melding.arrays import Array
-from melding.model.density import Argument, Constant, Density, Packed
+from melding.model.density import Density
 
 EXACT = 1e-4  # An element follows from others if they leave this share of its sd unexplained.
 
@@ -58,20 +58,17 @@ class Plane(NamedTuple):
 
     def elements(self, source: str, slots: range) -> Density:
         """Some of the elements, as a function of the variable that holds the free ones."""
-        arguments: dict[str, Argument] = {
-            "free": Packed((source,)),
-            "offset": Constant(self.offset[slots]),
-            "slopes": Constant(np.ascontiguousarray(self.slopes[:, slots])),
-        }
-        return Density(_elements, arguments, f"the quantity that follows from {source}")
+        data = {"offset": self.offset[slots], "slopes": self.slopes[:, slots].copy()}
+        label = f"the quantity that follows from {source}"
+        return Density.of_vector(_elements, [source], label, **data)
 
 
 @njit(cache=True)
-def _elements(free: Array, offset: Array, slopes: Array) -> Array:
+def _elements(x: Array, offset: Array, slopes: Array) -> Array:
     out = offset.copy()
-    for i in range(len(free)):
+    for i in range(len(x)):
         for j in range(len(out)):
-            out[j] += free[i] * slopes[i, j]
+            out[j] += x[i] * slopes[i, j]
     return out
 
 

@@ -24,7 +24,7 @@ from melding.model.supports import constrain
 from melding.vectors import ALL_UNITS, Flat, call, compilable, copy_into, inlined, place_draw
 
 from .adaptive import kernel_step
-from .kernels import Kernel, Noise, update_own
+from .kernels import State, update_own
 
 SHORT_TRIAL, LONG_TRIAL = 30, 150  # Sweeps.
 # A proposal's *cost* is minus the log of its acceptance probability. Under conflict no route
@@ -58,8 +58,11 @@ class Route(NamedTuple):
         return "drag" if self.steps > 1 else "plain"
 
 
+Routed = tuple[Blocks, Proposals, Route]  # One side.
+
+
 def sweeps_with_routes(
-    target: Flat, gradient: Flat, update: Flat, x: Array, batch: Batch, state: Any, routed: Any
+    target: Flat, gradient: Flat, update: Flat, x: Array, batch: Batch, state: State, routed: Any
 ) -> None:
     """The core's `sweeps`. Sides that have a route are left out of its `batch`."""
     sweeps(target, x, batch, _routes_then_kernel, (gradient, update, state, routed))
@@ -68,32 +71,17 @@ def sweeps_with_routes(
 @inlined
 def _routes_then_kernel(target: Flat, x: Array, now: float, given: Any, sweep: int) -> float:
     gradient, update, state, routed = given
-    z, kernel, noise, _ = state
     for i in range(len(routed)):
-        side, proposals, route = routed[i]
-        if route.steps:
-            now = propose(
-                target, gradient, update, x, now, z, kernel, noise, side, proposals, route, sweep
-            )
+        if routed[i][2].steps:
+            now = propose(target, (gradient, update, state), x, now, routed[i], sweep)
     return kernel_step(target, x, now, (gradient, update, state), sweep)
 
 
 @compilable
-def propose(
-    target: Flat,
-    gradient: Flat,
-    update: Flat,
-    x: Array,
-    now: float,
-    z: Array,
-    kernel: Kernel,
-    noise: Noise,
-    side: Blocks,
-    proposals: Proposals,
-    route: Route,
-    sweep: int,
-) -> float:
+def propose(target: Flat, given: Any, x: Array, now: float, routed: Routed, sweep: int) -> float:
     """This sweep's proposals for one side. The kernel's fitted centre shifts with `z`."""
+    (gradient, update, state), (side, proposals, route) = given, routed
+    z, kernel = state.z, state.kernel
     home, centre = z.copy(), kernel.centre.copy()
     draws, slots = side.draws[0], side.slots[0]
     for repeat in range(route.repeats):
@@ -105,8 +93,7 @@ def propose(
         row, value = route.first_drag + (sweep * route.repeats + repeat) * (route.steps - 1), now
         for step in range(route.steps):
             if step:
-                drag = row + step - 1
-                value = update_own(target, gradient, update, x, z, value, kernel, noise, drag)
+                value = update_own(target, gradient, update, x, value, state, row + step - 1)
             log_ratio -= value + constrain(z, kernel.bounds, x)
             share = (step + 1) / route.steps
             interpolate(draws, slots, route.phases, old, new, share, x)

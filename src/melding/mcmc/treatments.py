@@ -7,6 +7,7 @@ Fitted    a density stands in for its stored draws            approximate/sides.
 """
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,7 @@ class Treatment:
     proposes = True  # Whether the merge proposes the side's stored draws.
     moves = False  # Whether the side is sampled again, under its own densities.
     uses_draws = True  # Whether the result rests on the stored draws.
+    name = ""  # For the record of a side that is not proposed.
     priors: Mapping[Scope, Density] = {}  # To stand in for prior marginals.
 
     def stored(self, stages: Stages[Record], node: Node, side: Side, replicate: int) -> Stored:
@@ -39,10 +41,9 @@ class Treatment:
         """Groups of those submodels' variables that may obey an undeclared linear constraint."""
         return []
 
-    def finish(
-        self, record: Record, side: Side, stored: Stored, melded: Values, rng: np.random.Generator
-    ) -> None:
-        """For a side that was not proposed: add to the merge's record what became of it."""
+    def adjusted(self, side: Side, melded: Values, rng: np.random.Generator) -> tuple[Values, Any]:
+        """Its variables that the merge neither sampled nor can trace, and how they were found."""
+        return {}, None
 
 
 class Proposed(Treatment):

@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from melding.arrays import Array, label_of
+from melding.arrays import label_of
 from melding.errors import MeldingError, listed
 
-from .supports import Integer, Layout, Real
+from .supports import Real
 
 SIGN = "Check the sign: a log density is highest where values are most probable, unlike a loss."
 
@@ -76,6 +76,14 @@ class Density:
                 )
         return cls(function, arguments, label)
 
+    @classmethod
+    def of_vector(
+        cls, function: Callable[..., Any], names: Iterable[str], label: str, **data: Any
+    ) -> "Density":
+        """For a function of `data` and of `x`, which is these variables laid end to end."""
+        constants = {name: Constant(value) for name, value in data.items()}
+        return cls(function, {"x": Packed(tuple(names)), **constants}, label)
+
     @property
     def variables(self) -> tuple[str, ...]:
         names: list[str] = []
@@ -131,46 +139,6 @@ class Density:
             return self.function(**self.keywords(values))
         units = range(len(values[self.variables[0]]))
         return sum(self.function(**self.keywords(values, unit)) for unit in units)
-
-    def on_vector(self, layout: Layout, own_unit: int = -1) -> Callable[[Array, int], Any]:
-        """The same function, of one flat vector and a unit. `own_unit` overrides that unit."""
-        plain: list[tuple[str, Any]] = []
-        keywords, converted, units = {}, [], []
-        for keyword, argument in self.arguments.items():
-            if isinstance(argument, Constant):
-                keywords[keyword] = argument.value
-            elif argument is None:
-                units.append(keyword)
-            elif isinstance(argument, Packed):
-                plain.append((keyword, np.concatenate([layout.slots[k] for k in argument.names])))
-            else:
-                slots, support = layout.slots[argument], layout.supports[argument]
-                where = slice(slots.start, slots.stop) if support.shape else slots.start
-                plain.append((keyword, where))
-                # Converting every unit's integers for each unit would make a sweep quadratic.
-                whole = isinstance(support, Integer) and not (self.per_unit and support.shape)
-                if whole or len(support.shape) > 1:
-                    converted.append((keyword, support.shape, np.int64 if whole else float))
-        function = self.function
-
-        def of_vectors(x: Array, unit: int) -> Any:
-            for keyword, where in plain:
-                keywords[keyword] = x[where]
-            return function(**keywords)
-
-        def of_any_kind(x: Array, unit: int) -> Any:
-            for keyword, where in plain:
-                keywords[keyword] = x[where]
-            for keyword, shape, kind in converted:
-                value = keywords[keyword]
-                keywords[keyword] = (
-                    value.reshape(shape).astype(kind, copy=False) if shape else int(value)
-                )
-            for keyword in units:
-                keywords[keyword] = unit if own_unit < 0 else own_unit
-            return function(**keywords)
-
-        return of_any_kind if converted or units else of_vectors
 
 
 @njit(cache=True)

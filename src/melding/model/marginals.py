@@ -58,16 +58,13 @@ class _Reordered(Marginal):
         return densities and list(map(self._reordered, densities))
 
     def _reordered(self, density: Density) -> Density:
-        def in_own_order(many: bool, **variables: Any) -> Any:
-            values = dict(zip(density.variables, variables.values(), strict=True))
-            values |= {
-                k: order.to_own(values[k]) for k, order in self.orders.items() if k in values
-            }
+        def in_own_order(many: bool, /, **values: Any) -> Any:
+            values |= {k: self.orders[k].to_own(values[k]) for k in values.keys() & self.orders}
             if many and density.vectorised:
                 return density.vectorised(**density.keywords(values, axes=1))
             return density(values)
 
-        arguments = {f"v{i}": name for i, name in enumerate(density.variables)}
+        arguments = {name: name for name in density.variables}
         vectorised = partial(in_own_order, True) if density.vectorised else None
         return Density(partial(in_own_order, False), arguments, density.label, vectorised)
 

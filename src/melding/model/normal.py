@@ -1,6 +1,7 @@
 """A joint normal distribution of named variables, and its algebra."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
 from numba import njit
@@ -10,7 +11,7 @@ from melding.arrays import Array, Values, as_numbers
 from melding.errors import MeldingError, check_dict, listed
 from melding.vectors import squared_distance
 
-from .density import Argument, Constant, Density, Packed
+from .density import Density
 from .supports import Layout, Real, support_of
 
 
@@ -71,14 +72,11 @@ def normal_part(normal: Normal, names: Collection[str]) -> Normal | None:
 def normal_density(normal: Normal) -> Density:
     factor = np.linalg.cholesky(normal.covariance)
     constant = -np.log(np.diag(factor) * np.sqrt(2 * np.pi)).sum()
-    arguments: dict[str, Argument] = {
-        "x": Packed(tuple(normal.mean)),
-        "mean": Constant(normal._centre),
-        "whitener": Constant(np.ascontiguousarray(np.linalg.inv(factor))),
-        "constant": Constant(float(constant)),
-    }
+    whitener = np.ascontiguousarray(np.linalg.inv(factor))
+    data = {"mean": normal._centre, "whitener": whitener, "constant": float(constant)}
     label = f"the normal density of {listed(normal.mean)}"
-    return Density(_normal_log_density, arguments, label, _normal_log_densities)
+    density = Density.of_vector(_normal_log_density, normal.mean, label, **data)
+    return replace(density, vectorised=_normal_log_densities)
 
 
 def draw_normal(normal: Normal, count: int, rng: np.random.Generator) -> Values:

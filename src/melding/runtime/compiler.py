@@ -6,6 +6,7 @@ that another one calls, so a file's name holds a fingerprint of all that its sou
 """
 
 import functools
+import operator
 import pickle
 import shutil
 import sys
@@ -28,7 +29,7 @@ from melding.errors import MeldingError, listed
 from melding.model.density import Density
 from melding.vectors import Flat
 
-from .adapters import Source
+from .adapters import NumbaWriter, Writer
 from .callbacks import Callback
 from .clock import timed
 from .fingerprint import fingerprint
@@ -98,33 +99,44 @@ def _compile_loop(function: Any, flats: int, arguments: Sequence[Any]) -> Callab
     return _compile(source, (function,), tuple(kinds), function.__name__)
 
 
-def compiled(source: Source, densities: Sequence[Density], is_vector: bool = False) -> Flat:
+def flat_from(
+    writer: Writer, source: str, densities: Sequence[Density], is_vector: bool = False
+) -> Flat:
+    """The function that `writer` wrote, which calls these `densities`."""
+    things, reals = tuple(writer.things.values()), np.array(writer.reals, float)
+    ints = np.array(writer.ints + writer.named[::-1], np.int64)
+    if not isinstance(writer, NumbaWriter):
+        namespace = _namespace(things) | {"pasted": lambda f: f, "gather": operator.getitem}
+        exec(source, namespace)
+        return Flat(namespace["generated"], reals, ints)
     result = _VECTOR if is_vector else numba.float64
-    versions = tuple(map(version_of, source.functions))
     try:
-        function = _compile(source.text, source.functions, result(*_ARGUMENTS), versions)
+        function = _compile(source, things, result(*_ARGUMENTS), tuple(map(version_of, things)))
     except NumbaError as error:
         raise MeldingError(
             f"numba cannot compile {listed(dict.fromkeys(d.label for d in densities))}. A density "
             "must return one number, and a gradient an array of floats. Without `njit` it runs as "
             f"plain Python. Numba says: {' '.join(str(error).split())[:400]}"
         ) from None
-    return Flat(function, source.reals, source.ints)
+    return Flat(function, reals, ints)
+
+
+def _namespace(things: Sequence[Any]) -> dict[str, Any]:
+    return {
+        "np": np,
+        "borrowed": _borrowed,
+        "pointer": _pointer,
+        "carray": numba.carray,
+        "pasted": _pasted,
+        **{name: getattr(vectors, name) for name in ("note", "gather", "add_at")},
+        **{f"f{i}": thing for i, thing in enumerate(things)},
+    }
 
 
 @functools.lru_cache(maxsize=256)
 def _compile(source: str, functions: tuple[Any, ...], signature: Any, versions: Any) -> Any:
     """The function `generated`, whose source calls `functions` as f0, f1 and so on."""
-    namespace = {
-        "np": np,
-        "borrowed": _borrowed,
-        "pointer": _pointer,
-        "of_booleans": _of_booleans,
-        "carray": numba.carray,
-        "pasted": _pasted,
-        **{name: getattr(vectors, name) for name in ("note", "gather", "add_at")},
-        **{f"f{i}": function for i, function in enumerate(functions)},
-    }
+    namespace = _namespace(functions)
     # What a script or a function defines is seldom met again, and would only fill the cache.
     lasting = all(f.__module__ != "__main__" and "<" not in f.__qualname__ for f in functions)
     name = "melding_" + fingerprint(source, versions, str(signature), numba.__version__)
@@ -182,16 +194,7 @@ def _pointer(typing_context: Any, buffer: Any, offset: Any) -> Any:
     """The address of an element, from which `carray` makes a view without any checks."""
 
     def address(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.gep(context.make_array(buffer)(context, builder, values[0]).data, values[1:])
+        start = context.make_array(buffer)(context, builder, values[0]).data
+        return builder.bitcast(builder.gep(start, values[1:]), cgutils.voidptr_t)
 
-    return numba.types.CPointer(buffer.dtype)(buffer, offset), address
-
-
-@intrinsic
-def _of_booleans(typing_context: Any, pointer: Any) -> Any:
-    """The same address, as that of booleans."""
-
-    def cast(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.bitcast(values[0], context.get_value_type(signature.return_type))
-
-    return numba.types.CPointer(numba.boolean)(pointer), cast
+    return numba.types.voidptr(buffer, offset), address

@@ -1,7 +1,8 @@
 """Evaluate a product of densities: compiled if they all are, and otherwise as plain Python."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,17 +10,23 @@ from numba.extending import is_jitted
 
 from melding import vectors
 from melding.arrays import Array, Values, count_of
-from melding.model.density import Density, Term, not_a_number
+from melding.model.density import Constant, Density, Term, not_a_number
 from melding.model.supports import Layout, support_of
 from melding.vectors import ALL_UNITS, Flat, call, compilable
 
-from .adapters import densities_of, obstacle, sum_source, target_source
-from .compiler import compiled, run
-from .product import Product
+from .adapters import NumbaWriter, Writer
+from .compiler import flat_from, run
 
 
-class Evaluator(Product):
+@dataclass
+class Evaluator:
     """Where it is NaN or its arithmetic fails, it is zero, and it notes where."""
+
+    layout: Layout
+    terms: Sequence[Term]
+    unit_terms: Sequence[Term] = ()  # What stands for `terms` when one unit's links change.
+    derived: Mapping[str, Density] = field(default_factory=dict)  # Written into `x` first.
+    gradients: Sequence[Term] = ()  # Those of `terms`, if the kernel will use them.
 
     log_product: ClassVar[Any]  # The arithmetic, which the core supplies.
 
@@ -63,28 +70,9 @@ class Evaluator(Product):
 
     @cached_property
     def flat(self) -> Flat:
-        densities, log_product = densities_of(self), self.log_product
-        if not obstacle(densities):
-            return compiled(target_source(self, log_product), densities)
-        calls, count = self.calls()
-        exponents = [float(term.exponent) for term, _ in calls]
-        functions = [term.density.on_vector(self.layout, unit) for term, unit in calls]
-        derive = self._deriving()
-
-        def function(x: Array, unit: int, notes: Array, _: Array) -> float:
-            try:
-                if derive:
-                    derive(x)
-                first, last = (0, count) if unit < 0 else (count, len(calls))
-                total = log_product(_kth, exponents, first, last, x, unit, functions)
-                if total < np.inf:
-                    return total
-            except (ArithmeticError, ValueError):
-                pass
-            vectors.note(x, unit, notes)
-            return -np.inf
-
-        return Flat(function, vectors.no_notes(self.layout.size), np.array([self.layout.size]))
+        writer = self._writer(())
+        source = writer.target(self.log_product, self.terms, self.unit_terms)
+        return flat_from(writer, source, self._densities(()))
 
     @cached_property
     def flat_gradient(self) -> Flat:
@@ -92,40 +80,40 @@ class Evaluator(Product):
 
     def flat_sum(self, terms: Sequence[Term]) -> Flat:
         """Of functions that return vectors, laid out as `x` is. It is NaN where one fails."""
-        densities = [term.density for term in terms]
-        if is_jitted(self.flat.function) and not obstacle(densities):
-            return compiled(sum_source(self, terms), densities, is_vector=True)
-        parts = [(e, f.on_vector(self.layout), self.slots_of(f)) for e, f in terms if e]
-        derive = self._deriving()
+        writer = self._writer(terms)
+        return flat_from(writer, writer.sum(terms), [t.density for t in terms], is_vector=True)
 
-        def function(x: Array, unit: int, notes: Array, _: Array) -> Array:
-            total = np.zeros(len(x))
-            try:
-                if derive:
-                    derive(x)
-                for exponent, part, slots in parts:
-                    vectors.add_at(total, slots, float(exponent), np.ravel(part(x, unit)))
-                if not np.isnan(total.sum()):
-                    return total
-            except (ArithmeticError, ValueError):
-                pass
-            vectors.note(x, unit, notes)
-            return np.full(len(x), np.nan)
+    @property
+    def why_plain(self) -> str:
+        """If the submodel's own density is compiled, what must still be called through Python."""
+        own = self.terms[0].density
+        is_compiled = is_jitted(own.function) and own.arguments
+        return _obstacle(self._densities(self.gradients)) if is_compiled else ""
 
-        return Flat(function, vectors.no_notes(self.layout.size), np.array([self.layout.size]))
+    def _writer(self, others: Sequence[Term]) -> Writer:
+        kind = Writer if _obstacle(self._densities(others)) else NumbaWriter
+        return kind(self.layout, self.derived)
 
-    def _deriving(self) -> Callable[[Array], None] | None:
-        parts = [(self.layout.slots[k], f.on_vector(self.layout)) for k, f in self.derived.items()]
-        return partial(_derive, parts) if parts else None
+    def _densities(self, others: Sequence[Term]) -> list[Density]:
+        own = [term.density for term in (*self.terms, *self.unit_terms)]
+        return [*own, *self.derived.values(), *(term.density for term in others)]
 
 
-def _kth(k: int, x: Array, unit: int, functions: Sequence[Callable[..., float]]) -> float:
-    return functions[k](x, unit)
+def _obstacle(densities: Sequence[Density]) -> str:
+    """Why compiled code cannot call them all. Empty if it can."""
+    for density in densities:
+        if not is_jitted(density.function):
+            return f"{density.label} is plain Python"
+        for name, argument in density.arguments.items():
+            if isinstance(argument, Constant) and not _is_numeric(argument.value):
+                return f"'{name}', for {density.label}, is not a number or a plain array of them"
+    return ""
 
 
-def _derive(parts: Sequence[tuple[range, Callable[..., Any]]], x: Array) -> None:
-    for slots, function in parts:
-        x[slots.start : slots.stop] = np.ravel(function(x, ALL_UNITS))
+def _is_numeric(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.ndim > 0 and value.dtype.kind in "fiub" and not np.ma.isMaskedArray(value)
+    return isinstance(value, int | float | np.integer | np.floating | np.bool_)
 
 
 @compilable

@@ -18,7 +18,7 @@ from melding.core.target import Stored, values_of
 from melding.diagnostics.checks import check_merge
 from melding.errors import collecting, passing_on_warnings
 from melding.mcmc import joint
-from melding.mcmc.assisted import AssistedMerge, Record
+from melding.mcmc.assisted import AssistedMerge, Record, Usage
 from melding.mcmc.tempering import Tempered, tempered_merge
 from melding.model.chain import BoundChain
 from melding.model.density import Density, Term
@@ -112,7 +112,10 @@ class Task:
             del record.values[name]  # The free elements of a plane.
         melded = _with_links(record, proposed)
         for side, treatment in entering.items():
-            treatment.finish(record, side, by_name[side.name], melded, rng)
+            others, adjustment = treatment.adjusted(side, melded, rng)
+            record.values |= others
+            count = by_name[side.name].size if by_name[side.name].values else 0
+            record.sides[side.name] = Usage(count, treatment.name, adjustment=adjustment)
         return record
 
 

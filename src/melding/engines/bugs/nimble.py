@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from melding.files.node_names import apply_links, assemble, variable_of, variabl
 from melding.files.tables import read_text
 from melding.model.agreement import Reading
 from melding.model.constraints import SHARES, SYMMETRIC
-from melding.model.density import Density, Packed, Term
+from melding.model.density import Density, Term
 from melding.model.part import Conditional, Length, Update, part_of
 from melding.model.supports import Integer, Layout, Real, support_of
 from melding.runtime.clock import compiling
@@ -229,15 +230,14 @@ class _NimblePart(BugsPart):
             found = self.named(assemble(zip(built["recorded"], rows.T, strict=True)), links)
             return {k: v for k, v in values.items() if k not in own.supports} | found
 
-        arguments = {"x": Packed(tuple(layout.supports))}
         label = f"the NIMBLE density of '{self.name}'"
-        sampler = Density(
-            update, arguments, label, returns={k: s.size for k, s in own.supports.items()}
-        )
+        term = Term(1, Density.of_vector(log_density, layout.supports, label))
+        returns = {name: support.size for name, support in own.supports.items()}
+        sampler = replace(term.density, function=update, returns=returns)
         rigid = own.supports.keys() & {f"the rigid nodes of {self.name}"}
         return Conditional(
             layout.supports,
-            [Term(1, Density(log_density, arguments, label))],
+            [term],
             initial={name: values[0] for name, values in start.items()},
             update=Update(sampler, built["reversible"][0], rigid) if own.size else None,
             report=report,

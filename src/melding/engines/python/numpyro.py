@@ -15,7 +15,7 @@ from melding.engines.program import engine_seed
 from melding.errors import MeldingError, check_dict
 from melding.model import constraints
 from melding.model.agreement import Order
-from melding.model.density import Density, Packed
+from melding.model.density import Density
 from melding.model.part import Length, part_of
 from melding.model.supports import Integer, Layout, Real
 from melding.runtime.clock import compiling
@@ -357,11 +357,8 @@ class _NumPyroPart(TracedPart):
                     with jax.enable_x64():
                         return np.asarray(function(x))[()]
 
-                return Density(
-                    call,
-                    {"x": Packed(tuple(layout.supports))},
-                    f"the NumPyro {role} of '{self.name}'",
-                )
+                label = f"the NumPyro {role} of '{self.name}'"
+                return Density.of_vector(call, layout.supports, label)
 
             gradient = bound(slope, "gradient")
             return bound(value, "density").with_gradient(gradient, layout.supports)

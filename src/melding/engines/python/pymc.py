@@ -13,14 +13,14 @@ import numba
 import numpy as np
 
 from melding.arrays import Array, Axis, Values
-from melding.engines.c_density import gradient_at, value_at
+from melding.engines.c_density import density_at
 from melding.engines.graph import Cut, Graph
 from melding.engines.installed import EngineError, require
 from melding.errors import MeldingError
 from melding.files.stan_output import statistics_among
 from melding.model import constraints
 from melding.model.agreement import Order
-from melding.model.density import Constant, Density, Packed
+from melding.model.density import Density
 from melding.model.part import Length, part_of
 from melding.model.supports import Integer, Layout, Real
 from melding.runtime.clock import compiling, count_as_compiling
@@ -346,17 +346,8 @@ class _Merging:
         return {k: np.broadcast_to(v, (len(rows), *self.shapes[k])).copy() for k, v in found}
 
     def density(self, layout: Layout) -> Density:
-        def bound(call: Any, function: Any, role: str) -> Density:
-            arguments: Any = {
-                "x": Packed(tuple(layout.supports)),
-                "address": Constant(function.address),
-            }
-            arguments["handle"] = Constant(layout.size)
-            return Density(call, arguments, f"the PyMC {role} of '{self.name}'")
-
-        value, slope = self.functions
-        gradient = bound(gradient_at, slope, "gradient")
-        return bound(value_at, value, "density").with_gradient(gradient, layout.supports)
+        addresses = [function.address for function in self.functions]
+        return density_at(addresses, layout.size, layout, layout.supports, "PyMC", self.name)
 
 
 def _for_c(compiled: Any, is_gradient: bool) -> Any:

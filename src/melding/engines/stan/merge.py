@@ -6,16 +6,15 @@ they go into Stan's unconstrained vector as they are. Links that are data go int
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
 from melding.arrays import Array, Values, count_of
-from melding.engines.c_density import gradient_at, value_at
+from melding.engines.c_density import density_at
 from melding.errors import MeldingError
 from melding.files.node_names import Links, apply_links, nodes_of, variable_of, variables_in
 from melding.model.agreement import Reading, agree
-from melding.model.density import Constant, Density, Packed, Term
+from melding.model.density import Term
 from melding.model.part import Conditional
 from melding.model.supports import Integer, Layout, Real, support_of
 
@@ -112,14 +111,6 @@ class Merging:
     ) -> Conditional:
         """`name` turns the program's variables into those of the chain."""
 
-        def function(compiled: Any, symbol: str) -> Density:
-            arguments = {
-                "x": Packed(tuple(self.layout.supports)),
-                "address": Constant(self.stan.address(symbol)),
-                "handle": Constant(self.stan.handle),
-            }
-            return Density(compiled, arguments, f"the Stan {symbol} of '{self.name}'")  # type: ignore[arg-type]
-
         def report(values: Values) -> Values:
             rows = self.layout.pack(values, count_of(values))
             variables = self._split(self._variables(rows, True, int(rng.integers(1, 2**31))))
@@ -127,9 +118,8 @@ class Merging:
 
         start = self._start(initial, rng)
         own = {self.hidden: self.layout.supports[self.hidden]} if self.own else {}
-        density = function(value_at, "density").with_gradient(
-            function(gradient_at, "gradient"), own
-        )
+        addresses = [self.stan.address(symbol) for symbol in ("density", "gradient")]
+        density = density_at(addresses, self.stan.handle, self.layout, own, "Stan", self.name)
         return Conditional(
             self.layout.supports,
             [Term(1, density)],
