@@ -18,10 +18,11 @@ from .core.pools import (
 )
 from .draws import Draws
 from .errors import MeldingError, MeldingWarning
-from .model.chain import Chain
 from .model.normal import Normal
 from .model.submodel import Submodel
 from .model.supports import Integer, Real
+from .model.tree import Chain, Tree
+from .sampling.comparisons import conflict, sensitivity
 from .sampling.fit import Fit
 from .sampling.pooled_prior import PooledPrior
 from .sampling.sample import sample
@@ -43,5 +44,8 @@ __all__ = [
     "ProductOfExperts",
     "Real",
     "Submodel",
+    "Tree",
+    "conflict",
     "sample",
+    "sensitivity",
 ]

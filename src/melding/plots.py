@@ -1,17 +1,18 @@
 """Two checks to look at before trusting a meld. Each returns a matplotlib figure."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from melding.core.pools import Pool
-from melding.model.chain import Chain
+from melding.errors import listed
+from melding.model.chain import BoundChain
+from melding.model.tree import Chain, Piece, Tree
+from melding.sampling.comparisons import alone, sensitivity
 from melding.sampling.fit import Fit, elements
-from melding.sampling.sample import sample
 
 __all__ = ["links", "pool_sensitivity"]
 
@@ -19,15 +20,8 @@ _LEFT, _RIGHT, _MELD = "#0072B2", "#E69F00", "#111111"
 _COLUMNS, _MOST_PANELS = 4, 24
 
 
-def _link_elements(chain: Chain, fit: Fit) -> list[tuple[int, str, str, Any]]:
-    """For each element of each link: the link's number, its variable, its label and its draws."""
-    found = [
-        (j, name, label, draws.ravel())
-        for j, link in enumerate(chain.links)
-        for name in link
-        for label, draws in elements(name, fit.chains(name))
-    ]
-    return found[:: math.ceil(len(found) / _MOST_PANELS)]
+def _some(items: list[Any]) -> list[Any]:
+    return items[:: math.ceil(len(items) / _MOST_PANELS)]
 
 
 def _panels(count: int, height: float, alt: str) -> tuple[Figure, list[Any]]:
@@ -41,63 +35,74 @@ def _panels(count: int, height: float, alt: str) -> tuple[Figure, list[Any]]:
     return figure, panels
 
 
-def links(chain: Chain, fit: Fit, *, seed: int, **options: Any) -> Figure:
-    """Each link under the subposteriors on either side of it, and under the meld `fit`.
+def links(chain: Tree, fit: Fit, *, seed: int, **options: Any) -> Figure:
+    """Each link under each submodel that shares it, alone, and under the meld `fit`.
 
-    Subposteriors that barely overlap call for `method="tempered"`, and for a second look at the
-    models. They are sampled here, with `options` passed to `sample`. Of many elements, at most
-    24 evenly spaced ones are drawn.
+    Histograms that barely overlap call for `melding.conflict`. The submodels are sampled here,
+    with `options` passed to `sample`. One that has no posterior alone, as when a link is an input
+    to it, is left out, and the figure says so. Of many elements, at most 24 are drawn.
     """
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        alone = [sample(model, seed=seed, **options) for model in chain.submodels]
-    for warning in caught:
-        # Data that a neighbour reads look unused here, and sampling the chain has checked them.
-        concern = getattr(warning.message, "concern", None)
-        if not concern or concern.kind != "unused-data":
-            warnings.warn(warning.message, stacklevel=2)
-    found = _link_elements(chain, fit)
-    alt = "Histograms of each link under its two neighbouring subposteriors and under the meld."
-    figure, panels = _panels(len(found), 2.0, alt)
-    for axes, (j, name, label, melded) in zip(panels, found, strict=True):
-        left, right = (dict(elements(name, alone[j + k].chains(name)))[label] for k in (0, 1))
-        for draws, colour, title in (
-            (left, _LEFT, "Left neighbour alone"),
-            (right, _RIGHT, "Right neighbour alone"),
-        ):
-            axes.hist(draws.ravel(), 40, density=True, color=colour, alpha=0.55, label=title)
+    bound, sides = BoundChain(chain), []
+    for position, part in enumerate(bound.parts):
+        names = bound.names(bound.links_of(position))
+        piece, given = Piece(chain, [position]), options | {"seed": seed}
+        sides.append({} if part.inputs else alone(piece, part.name, names, None, given).draws)
+    found = [
+        (members, name, label, draws.ravel())
+        for link, members in zip(chain.links, chain.members, strict=True)
+        for name in link
+        for label, draws in elements(name, fit.chains(name))
+    ]
+    alt = "Histograms of each link under its neighbouring subposteriors and under the meld."
+    figure, panels = _panels(len(_some(found)), 2.0, alt)
+    for axes, (members, name, label, melded) in zip(panels, _some(found), strict=True):
+        looks = [(_LEFT, "Left neighbour alone"), (_RIGHT, "Right neighbour alone")]
+        if not isinstance(chain, Chain):
+            looks = [(_LEFT, "Each submodel alone")] * len(members)
+        for position, (colour, title) in zip(members, looks, strict=True):
+            if sides[position]:
+                draws = dict(elements(name, sides[position][name][None]))[label].ravel()
+                shade = 0.55 / math.sqrt(len(members) - 1)
+                axes.hist(draws, 40, density=True, color=colour, alpha=shade, label=title)
         axes.hist(melded, 40, density=True, color=_MELD, histtype="step", label="Meld")
         axes.set_xlabel(label, parse_math=False)
         axes.set_yticks([])
-    figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
-    )
+    legends = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in panels)
+    entries = {title: handle for legend in legends for handle, title in legend}
+    entries["Meld"] = entries.pop("Meld")
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=3, frameon=False)
+    absent = [part.name for part, side in zip(bound.parts, sides, strict=True) if not side]
+    if absent:
+        figure.suptitle(f"No posterior alone: {listed(absent)}", size="medium", parse_math=False)
     return figure
 
 
 def pool_sensitivity(
-    chain: Chain, pools: Mapping[str, Pool], *, seed: int, **options: Any
+    chain: Tree | pd.DataFrame, pools: Mapping[str, Pool] | None = None, **options: Any
 ) -> Figure:
-    """The median, 50% and 95% intervals of each link under each of several named pools.
+    """The median, 50% and 95% intervals of each parameter under each of several pools.
 
-    The chain is sampled once for each pool, with `options` passed to `sample`.
+    Give the table that `melding.sensitivity` returned, or else its arguments. Then the parameters
+    are the links, unless you give `keep`. Of many, at most 24 are drawn.
     """
-    names = [name for link in chain.links for name in link]
-    fits = [sample(chain, pool, seed=seed, keep=names, **options) for pool in pools.values()]
-    found = [_link_elements(chain, fit) for fit in fits]
-    alt = "Posterior intervals of each link under each choice of pool."
-    figure, panels = _panels(len(found[0]), 0.6 + 0.3 * len(pools), alt)
-    for column, axes in enumerate(panels):
-        for row, by_element in enumerate(found):
-            _, _, label, draws = by_element[column]
-            quantiles = np.quantile(draws, [0.025, 0.25, 0.5, 0.75, 0.975])
-            axes.plot(quantiles[[0, 4]], [row, row], color=_LEFT, linewidth=1.5)
+    table = chain
+    if not isinstance(table, pd.DataFrame):
+        names = [name for link in getattr(chain, "links", ()) for name in link]
+        table = sensitivity(chain, pools or {}, **{"keep": names} | options)
+    rows, labels = (list(table.index.unique(level)) for level in ("pool", "parameter"))
+    alt = "Posterior intervals of each parameter under each choice of pool."
+    figure, panels = _panels(len(_some(labels)), 0.6 + 0.3 * len(rows), alt)
+    for column, (axes, label) in enumerate(zip(panels, _some(labels), strict=True)):
+        for pool, found in table.xs(label, level="parameter").iterrows():
+            at = [rows.index(pool)] * 2
+            axes.plot(found[["q0.025", "q0.975"]], at, color=_LEFT, linewidth=1.5)
             axes.plot(
-                quantiles[[1, 3]], [row, row], color=_LEFT, linewidth=6, solid_capstyle="butt"
+                found[["q0.25", "q0.75"]], at, color=_LEFT, linewidth=6, solid_capstyle="butt"
             )
-            axes.plot(quantiles[2], row, "|", color="white")
-        labels = list(pools) if column % _COLUMNS == 0 else [""] * len(pools)
-        axes.set_yticks(range(len(pools)), labels, parse_math=False)
-        axes.set_ylim(len(pools) - 0.5, -0.5)
+            axes.plot(found["q0.5"], at[0], "|", color="white")
+        names = rows if column % _COLUMNS == 0 else [""] * len(rows)
+        axes.set_yticks(range(len(rows)), names, parse_math=False)
+        axes.set_ylim(len(rows) - 0.5, -0.5)
         axes.set_xlabel(label, parse_math=False)
     figure.supxlabel("Median, with central 50% and 95% intervals", size="medium")
     return figure

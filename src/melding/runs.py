@@ -34,7 +34,7 @@ class Way(NamedTuple):
 
 @dataclass
 class Run(Stages[Record]):
-    mixtures: Collection[int]  # The links that have a linear pool.
+    mixtures: Mapping[int, Collection[int]]  # The submodels in each link's linear pool.
     ways: dict[Node, Way] = field(default_factory=dict, kw_only=True)
     failed_rescues: dict[Node, str] = field(default_factory=dict, kw_only=True)
 
@@ -53,8 +53,10 @@ class Run(Stages[Record]):
         """Too few draws to deal out are given whole to every replicate, and count once."""
         return range(1 if self.finished[node, 0].shared else self.replicates)
 
-    def all_replicates(self, top: Node, names: Collection[str] | None = None) -> Values:
+    def all_replicates(
+        self, top: Node, names: Collection[str] | None = None, stride: int = 1
+    ) -> Values:
         """The variables of stage `top`, with the replicates joined end to end."""
-        parts = [self.collect(top, replicate, names) for replicate in self.distinct_replicates(top)]
+        parts = [self.collect(top, r, names, stride) for r in self.distinct_replicates(top)]
         kept = sorted(name for name in parts[0] if not is_statistic(name))
         return {name: np.concatenate([part[name] for part in parts]) for name in kept}

@@ -67,30 +67,36 @@ class Fitted(Treatment):
 
 
 class Junction(Part):
-    """A submodel that says nothing. One side gives it stored draws, and the other is fitted."""
+    """A submodel that says nothing, and has a side for each submodel that shares a link.
+
+    Sides with densities are joined. Of the others, one gives it stored draws and any more are fitted.
+    """
 
     draws_itself = False
 
-    def __init__(self, left: Part, right: Part, link: Sequence[str]) -> None:
-        self.reason = "; ".join(part.why_no_density(link) for part in (left, right))
-        for part in (left, right):
+    def __init__(self, parts: Sequence[Part], link: Sequence[str]) -> None:
+        reasons = [part.why_no_density(link) for part in parts]
+        self.reason, self.is_pair = "; ".join(list(filter(None, reasons))[:2]), len(parts) == 2
+        for part in parts:
             needed = set(link) & set(part.inputs)
             if needed:
                 raise MeldingError(
                     f"{listed(sorted(needed))} is data to '{part.name}', so its neighbour must "
                     f"draw the whole link and '{part.name}' must evaluate it. But {self.reason}."
                 )
-        if left.fixed and right.fixed:
-            raise MeldingError(f"'{left.name}' and '{right.name}' both fix {listed(link)}")
-        self.name, self.supports = f"{left.name} with {right.name}", dict.fromkeys(link)
-        self.units, self.thin = Model.units, Model.thin
+        fixed = [part.name for part in parts if part.fixed]
+        if len(fixed) > 1:
+            raise MeldingError(f"'{fixed[0]}' and '{fixed[1]}' both fix {listed(link)}")
+        self.name = f"{parts[0].name} with {parts[1].name if self.is_pair else 'the others'}"
+        self.supports, self.units, self.thin = dict.fromkeys(link), Model.units, Model.thin
         self.warning = (
             f"A fitted density will stand in for the draws of {listed(link)} on one side, as "
-            f"{self.reason}. A density for '{left.name}' or '{right.name}' would make it exact."
+            f"{self.reason}. A density for '{parts[0].name}' or '{parts[1].name}' would make it "
+            "exact."
         )
 
     def why_no_density(self, links: Collection[str]) -> str:
-        return self.reason
+        return self.reason if self.is_pair else ""
 
     def conditional(self, given: Values, rng: np.random.Generator, replicate: int) -> Conditional:
         supports = {name: support_of(draws) for name, draws in given.items()}
@@ -107,8 +113,10 @@ def check_approximable(chain: BoundChain, split: str) -> None:
             raise MeldingError(f"the link '{name}' is discrete, so it has no normal approximation")
 
 
-def side_to_fit(link: Sequence[str], sides: Mapping[Side, Values]) -> Side:
-    """At a junction the wider side makes the milder weights. Failing that, carry the least."""
+def sides_to_fit(link: Sequence[str], sides: Mapping[Side, Values]) -> list[Side]:
+    """All but one. The widest make the mildest weights. Failing that, carry the least."""
+    if len(sides) < 2:
+        return []
     rows = {k: columns_of({name: v[name] for name in link}).astype(float) for k, v in sides.items()}
     planes = {side: Plane.through(rows[side]) for side in sides if len(rows[side]) > 1}
 
@@ -117,9 +125,10 @@ def side_to_fit(link: Sequence[str], sides: Mapping[Side, Values]) -> Side:
         width = np.linalg.slogdet(np.atleast_2d(np.cov(free.T)))[1] if free.size else 0.0
         return free.shape[1], width + ALIKE * (len(sides[side]) == len(link))
 
-    fitted = max(planes, key=merit)
+    fitted = sorted(planes, key=merit, reverse=True)[: len(sides) - 1]
     whole_numbers = all(np.all(draws % 1 == 0) for draws in rows.values())
-    if not (whole_numbers or all(map(planes[fitted].holds, rows.values()))):
+    obeyed = all(planes[side].holds(draws) for side in fitted for draws in rows.values())
+    if not (whole_numbers or obeyed):
         raise MeldingError(
             f"on one side, an element of {listed(link)} is constant or follows from the others, "
             "and the other side's draws do not obey that constraint. So no value suits both."

@@ -3,7 +3,8 @@
 The plan is a tree. Each node is one submodel's stage, and its *sides* are the finished stages that
 it merges. For three submodels, the parallel sampler (Section 3.1) has the middle one at
 the root and both ends as leaves. The sequential sampler (Appendix B) has the last at the root and
-the first as the only leaf. Longer chains repeat those shapes.
+the first as the only leaf. Longer chains repeat those shapes, and a submodel with more neighbours
+has more sides. A submodel that is *cut* comes after all that supply its links.
 
 Every stage takes its submodel's density. That leaves the correction for the priors,
 
@@ -31,6 +32,7 @@ For three submodels and a log pool with weights a, b and c, the stages take thes
 Whichever the sampler, a column sums to its weight less one.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -38,13 +40,14 @@ from typing import NamedTuple
 from melding.errors import MeldingError
 from melding.model.chain import BoundChain
 from melding.model.density import Term
+from melding.model.order import last_to_merge, link_for_junction
 from melding.model.part import Part
 
 from .pools import Pool, Scope, factors_of, mixture_term, power_terms
 
-# Makes a *junction*: an empty submodel, put between neighbours when neither has a density for
-# their link. Only an approximation can use one.
-Bridge = Callable[[Part, Part, Sequence[str]], Part]
+# Makes a *junction*: an empty submodel, with a side for each submodel that shares a link. It
+# serves where none of them has a density for the link, or where more than two share it.
+Bridge = Callable[[Sequence[Part], Sequence[str]], Part]
 
 
 class Side(NamedTuple):
@@ -72,9 +75,10 @@ class Node:
 
     model: Part
     position: int
-    span: range  # The submodels in this stage and those under it.
+    span: tuple[int, ...]  # The submodels in this stage and those under it.
     sides: list[Side]
-    is_junction: bool = False  # A junction stands just after `position`.
+    is_junction: bool = False  # Then `position` is that of its link's first submodel.
+    is_cut: bool = False
     height: int = 0
     powers: dict[Scope, float] = field(default_factory=dict)  # Of prior marginals.
     mixture_terms: list[Term] = field(default_factory=list)
@@ -102,24 +106,32 @@ class Node:
 def plan(
     chain: BoundChain,
     pool: Pool | None,
-    sequential: bool = False,
+    method: str = "parallel",
     split: str = "subposterior",
     bridge: Bridge | None = None,
 ) -> Node:
     """The last stage, with the tree under it. A single submodel has no pool."""
-    root = _arrange(chain, range(len(chain)), sequential, bridge)
+    root = _arrange(chain, chain.present, method, bridge)
     if pool is None:
         return root
     factors = factors_of(pool, chain)
-    closer = {side.link: node for node in root.walk() for side in node.sides}
+    melds = [node for node in root.walk() if not node.is_cut]
+    closers = defaultdict(list)  # Last first. Only a link that many share can have several.
+    for node in melds:
+        for side in node.sides:
+            closers[side.link].append(node)
 
-    def last_closer(links: tuple[int, ...]) -> Node:
-        return max((closer[j] for j in links), key=lambda node: len(node.span))
+    def last_closer(scope: Scope) -> Node:
+        holding = ([n for n in closers[j] if scope.position in n.span] for j in scope.links)
+        firsts = [(nodes or closers[j])[-1] for j, nodes in zip(scope.links, holding, strict=True)]
+        return max(firsts, key=lambda node: len(node.span))
 
     # Divide out every submodel's prior marginal, once. Where it cancels it is never evaluated.
-    for node in (node for node in root.walk() if not node.is_junction):
-        own = Scope(node.position, chain.links_of(node.position))
-        if split == "flat" and last_closer(own.links) is not node and not node.model.fixed:
+    for node in melds:
+        own = Scope(node.position, chain.pooled_links(node.position))
+        if node.is_junction or not own.links:
+            continue
+        if split == "flat" and last_closer(own) is not node and not node.model.fixed:
             if not node.model.declares_supports or node.model.why_no_density(()):
                 raise MeldingError(
                     f"split='flat' changes the prior of '{node.model.name}', which needs its "
@@ -130,7 +142,7 @@ def plan(
             factors.powers[own] -= 1
     for scope, power in factors.powers.items():
         if power:
-            last_closer(scope.links).powers[scope] = power
+            last_closer(scope).powers[scope] = power
 
     for node in root.walk():
         node.powers = _without_constants(chain, node.powers)
@@ -138,22 +150,18 @@ def plan(
             if power:
                 node.terms += power_terms(chain, scope, power)
     for link, weights in factors.mixtures.items():
-        if not _is_plugged_in(chain, link):
+        if not chain.is_plugged_in(link):
             term = mixture_term(chain, link, weights)
-            closer[link].mixture_terms.append(term)
-            closer[link].terms.append(term)
+            closers[link][0].mixture_terms.append(term)
+            closers[link][0].terms.append(term)
     return root
-
-
-def _is_plugged_in(chain: BoundChain, link: int) -> bool:
-    return chain.parts[link].fixed or chain.parts[link + 1].fixed
 
 
 def _without_constants(chain: BoundChain, powers: dict[Scope, float]) -> dict[Scope, float]:
     """A marginal of plugged-in links alone is a constant, and need not be known."""
     kept: dict[Scope, float] = {}
     for scope, power in powers.items():
-        free = tuple(link for link in scope.links if not _is_plugged_in(chain, link))
+        free = tuple(link for link in scope.links if not chain.is_plugged_in(link))
         if not free:
             continue
         if free != scope.links:
@@ -166,54 +174,35 @@ def _without_constants(chain: BoundChain, powers: dict[Scope, float]) -> dict[Sc
     return kept
 
 
-def _arrange(chain: BoundChain, span: range, sequential: bool, bridge: Bridge | None) -> Node:
-    """The tree for a run of submodels. Its root is the one to be merged last."""
+def _arrange(chain: BoundChain, span: tuple[int, ...], method: str, bridge: Bridge | None) -> Node:
+    """The stages for some joined submodels. Its root is the one to be merged last."""
 
-    def can_close(position: int, link: int) -> bool:
-        other, names = chain.parts[2 * link + 1 - position], chain.links[link]
-        return not (chain.parts[position].why_no_density(names) or set(names) & set(other.inputs))
+    def side(behind: tuple[int, ...], link: int) -> Side:
+        stage = _arrange(chain, behind, method, bridge)
+        holders = (n for n in stage.walk() if n.position in chain.members[link])
+        neighbour = next(node for node in holders if not node.is_junction)
+        return Side(stage, neighbour.model, neighbour.position, link, chain.links[link])
 
-    def links_inside(position: int) -> list[int]:
-        return [link for link in chain.links_of(position) if link in span[:-1]]
-
-    def preference(position: int) -> tuple[float, ...]:
-        # The least is merged last. An end that has a better sampler than ours should go first.
-        reluctant = chain.parts[position].prefers_to_draw and len(links_inside(position)) < 2
-        if sequential:
-            return reluctant, -position
-        # Counting from one, odd submodels go first and even ones merge, halving the span.
-        return reluctant, position % 2 == 0, abs(position - (span.start + span.stop - 1) / 2)
-
-    gaps = [j for j in span[:-1] if not (can_close(j, j) or can_close(j + 1, j))]
-    if not gaps:
-        able = [p for p in span if all(can_close(p, link) for link in links_inside(p))]
-        position = min(able, key=preference)
-        model, left = chain.parts[position], range(span.start, position)
+    links, gap = chain.links_within(span), link_for_junction(chain, span, method)
+    if gap is None:
+        position = last_to_merge(chain, span, method)
+        own = [link for link in links if position in links[link]]
+        model = chain.parts[position]
+        sides = [side(chain.beyond(position, link, span), link) for link in own]
     elif bridge:
-        position = gaps[len(gaps) // 2]
-        model = bridge(chain.parts[position], chain.parts[position + 1], chain.links[position])
-        left = range(span.start, position + 1)
+        position = links[gap][0]
+        model = bridge([chain.parts[member] for member in links[gap]], chain.links[gap])
+        sides = [side(chain.side(member, gap, span), gap) for member in links[gap]]
     else:
-        raise MeldingError(chain.parts[gaps[0]].why_no_density(chain.links[gaps[0]]))
-    right = range(position + 1, span.stop)
-
-    def side(run: range, neighbour: int, link: int) -> Side:
-        stage = _arrange(chain, run, sequential, bridge)
-        return Side(stage, chain.parts[neighbour], neighbour, link, chain.links[link])
-
-    sides = []
-    if left:
-        sides.append(side(left, neighbour=left[-1], link=left[-1]))
-    if right:
-        sides.append(side(right, neighbour=right[0], link=position))
+        raise MeldingError(chain.parts[links[gap][0]].why_no_density(chain.links[gap]))
     height = max((side.stage.height + 1 for side in sides), default=0)
-    return Node(model, position, span, sides, bool(gaps), height)
+    return Node(model, position, span, sides, gap is not None, position in chain.cut, height)
 
 
 def check_units(root: Node) -> None:
     """Units may have an index each only while they are independent in the stored draws."""
     for node in root.walk():
-        by_unit = [side for side in node.sides if side.neighbour.units]
+        by_unit = [side for side in node.sides if side.neighbour.units and not node.is_cut]
         for side in by_unit:
             if side.stage.sides:
                 raise MeldingError(

@@ -1,13 +1,14 @@
 """Ways to pool the submodels' prior marginals into one prior for all the links (Section 2.2).
 
 Every pool is a product of two kinds of factor: a power of one submodel's marginal, and a
-mixture of two neighbours' marginals on the link that they share. A pool only lists its factors.
+mixture of the neighbours' marginals on a link that they share. A pool only lists its factors.
 `plan.py` then subtracts one from the power of each submodel's marginal, to divide it out.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,12 +17,13 @@ from melding.errors import MeldingError, listed
 from melding.model.chain import BoundChain
 from melding.model.density import Density, Term
 from melding.model.part import Model
+from melding.model.weights import dictator_of_each_link, equal_weights, position_of_dictator
 
 from .target import log_target_at_draws
 
 
 class Scope(NamedTuple):
-    """One submodel's prior marginal on one or both of its links."""
+    """One submodel's prior marginal on some or all of its links."""
 
     position: int
     links: tuple[int, ...]
@@ -30,7 +32,7 @@ class Scope(NamedTuple):
 @dataclass
 class Factors:
     powers: dict[Scope, float] = field(default_factory=lambda: defaultdict(float))
-    mixtures: dict[int, tuple[float, float]] = field(default_factory=dict)
+    mixtures: dict[int, dict[int, float]] = field(default_factory=dict)  # By link and position.
 
 
 class Pool:
@@ -42,21 +44,26 @@ class Pool:
 
 def factors_of(pool: Pool, chain: BoundChain) -> Factors:
     """The factors of `pool`, checked to give every link a prior."""
-    factors = pool._factors(chain)
+    given, pooled = pool._factors(chain), chain.pooled_links()
+    factors = Factors(mixtures={j: weights for j, weights in given.mixtures.items() if j in pooled})
+    for (position, links), power in given.powers.items():
+        links = tuple(j for j in links if j in pooled and position not in chain.cut)
+        if links:
+            factors.powers[Scope(position, links)] += power
     covered = {j for scope, power in factors.powers.items() if power for j in scope.links}
-    for j, link in enumerate(chain.links):
+    for j in pooled:
         if j not in covered and j not in factors.mixtures:
-            first, second = (model.name for model in chain.parts[j : j + 2])
+            names = [f"'{chain.parts[p].name}'" for p in chain.members[j] if p not in chain.cut]
             raise MeldingError(
-                f"{pool!r} leaves the prior of {listed(link)} flat; "
-                f"give '{first}' or '{second}' a positive weight there"
+                f"{pool!r} leaves the prior of {listed(chain.links[j])} flat; "
+                f"give {' or '.join(names[:3])} a positive weight there"
             )
     return factors
 
 
 def _read_weights(given: Sequence[Any]) -> tuple[float, ...]:
     try:
-        weights = np.asarray(given, float).ravel()
+        weights = np.concatenate([[], *(np.asarray(part, float).ravel() for part in given)])
     except (TypeError, ValueError):
         raise MeldingError(f"pooling weights must be numbers; found {given}") from None
     if not np.all(np.isfinite(weights) & (weights >= 0)):
@@ -67,10 +74,11 @@ def _read_weights(given: Sequence[Any]) -> tuple[float, ...]:
 class LogPool(Pool):
     """The product of the marginals, each raised to its submodel's weight.
 
-    With no weights, each submodel has a half. The two on each link then sum to one, so a prior
-    that neighbours share is counted once, and the scale of a link does not matter.
+    With no weights, those on each link sum to one: a half each in a chain, and a third each where
+    three share a link. So a prior that neighbours share is counted once, and the scale of a link
+    does not matter. Weights that you give go in the order of the submodels.
 
-    With bounded marginals the pool is proper if the two weights on each link sum to at least
+    With bounded marginals the pool is proper if the weights on each link sum to at least
     one. Smaller weights are allowed, since light tails often keep it proper all the same.
     """
 
@@ -82,7 +90,7 @@ class LogPool(Pool):
         return f"LogPool({weights})"
 
     def _factors(self, chain: BoundChain) -> Factors:
-        weights = self.weights or (0.5,) * len(chain)
+        weights = self.weights or equal_weights(chain)
         if len(weights) != len(chain):
             raise MeldingError(
                 f"a log pool needs one weight for each of the {len(chain)} submodels; "
@@ -108,9 +116,9 @@ class ProductOfExperts(Pool):
 
 
 class LinearPool(Pool):
-    """For each link, a mixture of its two neighbours' marginals. Links are then independent.
+    """For each link, a mixture of its neighbours' marginals. Links are then independent.
 
-    Give a pair of weights for each link, left neighbour first: `LinearPool((1, 3), (1, 1))`.
+    For each link in turn, give a weight to each of its submodels: `LinearPool((1, 3), (1, 1))`.
     """
 
     def __init__(self, *weights: float | Sequence[float]) -> None:
@@ -120,18 +128,21 @@ class LinearPool(Pool):
         return f"LinearPool({listed(f'{weight:g}' for weight in self.weights)})"
 
     def _factors(self, chain: BoundChain) -> Factors:
-        if len(self.weights) != 2 * len(chain.links):
+        needed = sum(map(len, chain.members))
+        if len(self.weights) != needed:
             raise MeldingError(
-                f"a linear pool needs two weights for each of the {len(chain.links)} links; "
-                f"found {len(self.weights)} weights"
+                f"a linear pool needs a weight for each submodel of each of the {len(chain.links)} "
+                f"links, or {needed} in all; found {len(self.weights)} weights"
             )
         factors = Factors()  # Equations 18 to 20: a mixture for each link, and their product.
-        for j in range(len(chain.links)):
-            left, right = self.weights[2 * j : 2 * j + 2]
-            if left and right:
-                factors.mixtures[j] = (left / (left + right), right / (left + right))
-            elif left or right:
-                factors.powers[Scope(j if left else j + 1, (j,))] = 1
+        remaining = iter(self.weights)
+        for j, members in enumerate(chain.members):
+            weights = {position: next(remaining) for position in members}
+            weights = {p: weight for p, weight in weights.items() if weight and p not in chain.cut}
+            if len(weights) > 1:
+                factors.mixtures[j] = {p: w / sum(weights.values()) for p, w in weights.items()}
+            elif weights:
+                factors.powers[Scope(min(weights), (j,))] = 1
         return factors
 
 
@@ -151,7 +162,7 @@ class PartialDictatorialPool(Pool):
         return f"PartialDictatorialPool({self.dictator!r}, {self.others!r})"
 
     def _factors(self, chain: BoundChain) -> Factors:
-        position = chain.position(self.dictator)  # Equation 21.
+        position = position_of_dictator(chain, self.dictator)  # Equation 21.
         ruled = chain.links_of(position)
         others = self.others._factors(chain)
         factors = Factors(mixtures={j: w for j, w in others.mixtures.items() if j not in ruled})
@@ -164,9 +175,10 @@ class PartialDictatorialPool(Pool):
 
 
 class CompleteDictatorialPool(Pool):
-    """For each link in turn, the neighbour whose marginal is its prior.
+    """For each link, the neighbour whose marginal is its prior.
 
-    A submodel that is chosen for both of its links keeps the dependence between them.
+    Give one name for each link, in any order. A submodel that is chosen for several of its links
+    keeps the dependence between them.
     """
 
     def __init__(self, *dictators: Model | str) -> None:
@@ -176,16 +188,8 @@ class CompleteDictatorialPool(Pool):
         return f"CompleteDictatorialPool({listed(map(repr, self.dictators))})"
 
     def _factors(self, chain: BoundChain) -> Factors:
-        if len(self.dictators) != len(chain.links):
-            raise MeldingError(
-                f"a complete dictatorial pool needs one submodel for each of the "
-                f"{len(chain.links)} links; found {len(self.dictators)}"
-            )
         ruled = defaultdict(list)  # Equations 22 to 24.
-        for j, dictator in enumerate(self.dictators):
-            position = chain.position(dictator)
-            if position not in (j, j + 1):
-                raise MeldingError(f"'{dictator}' has no prior for {listed(chain.links[j])}")
+        for j, position in enumerate(dictator_of_each_link(chain, self.dictators)):
             ruled[position].append(j)
         factors = Factors()
         for position, links in ruled.items():
@@ -211,14 +215,14 @@ def power_terms(chain: BoundChain, scope: Scope, power: float) -> list[Term]:
     return [Term(power, density) for density in densities]
 
 
-def mixture_term(chain: BoundChain, link: int, weights: tuple[float, float]) -> Term:
-    """weight_1 p_m(link) + weight_2 p_m+1(link), as in equation 18."""
+def mixture_term(chain: BoundChain, link: int, weights: Mapping[int, float]) -> Term:
+    """The sum over its submodels m of weight_m p_m(link), as in equation 18."""
     names = chain.links[link]
-    parts = [power_terms(chain, Scope(link + side, (link,)), 1) for side in (0, 1)]
-    log_weights = np.log(weights)
+    parts = [power_terms(chain, Scope(position, (link,)), 1) for position in weights]
+    log_weights = np.log(list(weights.values()))
 
-    def log_mixture(left: Any, right: Any) -> Any:
-        return np.logaddexp(log_weights[0] + left, log_weights[1] + right)
+    def log_mixture(*logs: Any) -> Any:
+        return reduce(np.logaddexp, map(np.add, log_weights, logs))
 
     def at_point(**values: Any) -> Any:
         return log_mixture(*(sum(term.density(values) for term in terms) for terms in parts))

@@ -13,6 +13,7 @@ from melding.approximate.sides import Fitted
 from melding.core.plan import Node
 from melding.errors import Advice, Concern, listed
 from melding.mcmc.assisted import AssistedMerge
+from melding.mcmc.cut import Cut, CutMerge
 from melding.mcmc.joint import Joined
 from melding.mcmc.tempering import Tempered
 from melding.mcmc.treatments import Proposed
@@ -31,14 +32,14 @@ OF_ONE_MERGE = (
     functions.check_gradients,
     functions.check_divergences,
     functions.check_precision,
-    unseen.check_unseen_values,
-    unseen.check_unseen_tails,
 )
+# A cut takes the stored draws as they are, so it can miss nothing beyond them.
+OF_A_MELD = (unseen.check_unseen_values, unseen.check_unseen_tails)
 
 
 def check_merge(merge: AssistedMerge) -> list[Concern]:
     found = []
-    for check in OF_ONE_MERGE:
+    for check in OF_ONE_MERGE + (() if isinstance(merge, CutMerge) else OF_A_MELD):
         merge.return_to(-1)
         found += attempt(check, merge)
     return found
@@ -57,7 +58,7 @@ def check_stages(run: Run, sides: list[SideStats]) -> list[Concern]:
         found += attempt(check_given_prior, run, position)
     for link in run.mixtures:
         draws = run.collect(run.root, 0, run.chain.links[link])
-        found += attempt(inputs.check_mixture, run.chain, link, draws)
+        found += attempt(inputs.check_mixture, run.chain, link, run.mixtures[link], draws)
     for measured in sides:
         for of_side in OF_A_SIDE[type(measured.treatment)]:
             found += attempt(of_side, run, measured)
@@ -89,8 +90,8 @@ def check_stored(run: Run, measured: SideStats) -> Iterator[Concern]:
         yield _few_effective(run, measured)
 
 
-def check_fitted_draws(run: Run, measured: SideStats) -> Iterator[Concern]:
-    """Whether they were enough to fit a density to."""
+def check_enough_draws(run: Run, measured: SideStats) -> Iterator[Concern]:
+    """Whether they were enough to be used as they are, or to fit a density to."""
     if measured.ess.draws < thresholds.EFFECTIVE:
         yield _few_effective(run, measured)
 
@@ -186,5 +187,6 @@ OF_A_SIDE = {
     Proposed: (inputs.check_units, inputs.check_marginal, inputs.check_rounding, check_stored),
     Joined: (inputs.check_marginal, inputs.check_rounding),
     Tempered: (inputs.check_units, inputs.check_marginal, inputs.check_rounding),
-    Fitted: (inputs.check_units, inputs.check_marginal, check_fitted_draws, check_adjustment),
+    Fitted: (inputs.check_units, inputs.check_marginal, check_enough_draws, check_adjustment),
+    Cut: (check_enough_draws,),
 }

@@ -92,7 +92,7 @@ def fitted_densities(run: Run) -> list[UsedDensity]:
     for node in run.root.walk():
         for scope, power in node.powers.items():
             powers[scope] += power
-    for scope in (Scope(j + k, (j,)) for j in run.mixtures for k in (0, 1)):
+    for scope in (Scope(position, (j,)) for j in run.mixtures for position in run.mixtures[j]):
         powers[scope] = powers[scope] or 1.0  # A mixture cancels only part of a marginal.
     for scope, power in sorted(powers.items()):
         marginal = chain.marginal(scope.position)

@@ -2,7 +2,8 @@
 
 import inspect
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -212,21 +213,23 @@ def check_units(run: Run, measured: SideStats) -> Iterator[Concern]:
 
 
 def check_mixture(
-    chain: BoundChain, link: int, draws: Mapping[str, Array] = {}
+    chain: BoundChain, link: int, positions: Collection[int], draws: Mapping[str, Array] = {}
 ) -> Iterator[Concern]:
     """A linear pool has the weights that were asked for only if its marginals have equal mass.
 
     `draws` of the link show whether its density is one that an integral can check.
     """
-    names, scopes = chain.links[link], [Scope(link + side, (link,)) for side in (0, 1)]
+    names, scopes = chain.links[link], [Scope(position, (link,)) for position in positions]
     declared = chain.supports(names, draws)
     if _is_singular({k: v for k, v in draws.items() if not isinstance(declared[k], Integer)}):
         return
     if Layout(declared).size > MOST_ELEMENTS:
         return
-    (left, left_error), (right, right_error) = (_log_mass(chain, s, declared) for s in scopes)
-    if not abs(left - right) < thresholds.MASS_RATIO + 4 * np.hypot(left_error, right_error):
-        first, second = (chain.parts[scope.position].name for scope in scopes)
+    masses = {chain.parts[s.position].name: _log_mass(chain, s, declared) for s in scopes}
+    for first, second in pairwise(masses):
+        (left, left_error), (right, right_error) = masses[first], masses[second]
+        if abs(left - right) < thresholds.MASS_RATIO + 4 * np.hypot(left_error, right_error):
+            continue
         with np.errstate(over="ignore"):
             yield Concern(
                 "unnormalised",
@@ -249,7 +252,7 @@ def _is_singular(draws: Values) -> bool:
 def _log_mass(chain: BoundChain, scope: Scope, declared: Supports) -> tuple[float, float]:
     """The log of a marginal's integral over its bounds and its error, by importance sampling."""
     part = chain.parts[scope.position]
-    neighbour = chain.parts[2 * scope.links[0] + 1 - scope.position]
+    neighbour = chain.parts[next(p for p in chain.members[scope.links[0]] if p != scope.position)]
     supports = {}
     for name, support in declared.items():
         own, other = part.supports[name], neighbour.supports[name]

@@ -19,6 +19,9 @@ UNSEEN_SHIFT = 0.2  # Sds by which an unseen tail may move a mean. The tail is o
 UNSEEN_WIDENING = 1.3  # so these two allow more than is allowed to a fitted density.
 HEAVY_TAIL = 8.0  # The log likelihood by which a t must beat a normal, as chance can favour it.
 
+# Conflict is noted below this p-value, once adjusted for the number of elements compared.
+CONFLICT = 0.001
+
 # Fitted densities and regression adjustments.
 FITTED_ERROR = 0.15  # Sds. With this bias a 95% interval still covers 94.7% of the time.
 BEYOND_DRAWS = 0.05  # Of the meld, past 999 draws in 1,000: 50 times what those draws have there.

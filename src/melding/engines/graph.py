@@ -1,8 +1,8 @@
-"""A program as a directed graph, and the *cut* that takes a link's prior out of it.
+"""A program as a directed graph, and the *pruning* that takes a link's prior out of it.
 
 Where the pool only divides a submodel's prior out, a merge needs just p(psi, Y | phi). That is the
 product of the nodes that remain once the link is made an input, and the random nodes above it are
-removed. So the link may be computed, hierarchical and of any size. The cut is wrong if a removed
+removed. So the link may be computed, hierarchical and of any size. Pruning is wrong if a removed
 node also reaches the data by another path, as the data would then inform it.
 """
 
@@ -18,7 +18,7 @@ class UnknownPrior(MeldingError):
     """Why one way of taking a prior from a program does not serve. Another way still may."""
 
 
-class Cut(NamedTuple):
+class Pruning(NamedTuple):
     links: frozenset[str] = frozenset()  # Nodes that become inputs, and lose their own density.
     removed: frozenset[str] = frozenset()  # The random nodes above them.
     lost: frozenset[str] = frozenset()  # Those, and all else that has no meaning without them.
@@ -58,7 +58,7 @@ class Graph:
         for node in sorted(self.below(links).keys() & set(self.confined)):
             raise UnknownPrior(f"the transform of {node}, which is drawn from the link, changes it")
 
-    def cut(self, links: Collection[str], others: Collection[str]) -> Cut:
+    def pruning(self, links: Collection[str], others: Collection[str]) -> Pruning:
         """`others` are links whose prior must stay, and so must be independent of these."""
         self.require_plain_prior(links)
         removed = sorted(self.above(links).intersection(self.unknown).difference(links))
@@ -71,7 +71,7 @@ class Graph:
         for node in sorted(set(others) & {*removed, *self.below([*links, *removed])}):
             raise UnknownPrior(f"the pool keeps its prior for {node}, which the other link shares")
         lost = {*removed, *reached}.difference(links)
-        return Cut(frozenset(links), frozenset(removed), frozenset(lost))
+        return Pruning(frozenset(links), frozenset(removed), frozenset(lost))
 
 
 def _reached(

@@ -28,7 +28,7 @@ from melding.model.part import Length, Model, Part
 from melding.model.supports import Real
 
 from .bugs import dialect
-from .graph import Cut, UnknownPrior
+from .graph import Pruning, UnknownPrior
 
 MOST_BYTES = 5 * 2**20
 PRIOR_DRAWS = 4000
@@ -134,11 +134,11 @@ class ProgramPart(Part):
 
     An engine supplies `run` and `reading`. To evaluate a neighbour's draws it also needs
     `why_no_density` and `conditional`. To supply its own prior it has any of `stated_prior`,
-    `find_cut` and `draw_prior`, each of which raises `UnknownPrior` where it does not serve.
+    `find_pruning` and `draw_prior`, each of which raises `UnknownPrior` where it does not serve.
     """
 
     own_marginal: Any = None  # What the program supplied, in a form that `prior_marginal` takes.
-    severed = Cut()
+    pruned = Pruning()
 
     def __init__(self, model: Foreign) -> None:
         super().__init__(model)
@@ -158,28 +158,26 @@ class ProgramPart(Part):
         """The distribution of one of `links`, if the program gives it fixed arguments."""
         raise NotImplementedError
 
-    def find_cut(self, links: Collection[str], others: Collection[str]) -> Cut:
-        """The cut that makes `links` inputs, and leaves the prior of the `others`."""
+    def find_pruning(self, links: Collection[str], others: Collection[str]) -> Pruning:
+        """The pruning that makes `links` inputs, and leaves the prior of the `others`."""
         raise NotImplementedError
 
     def draw_prior(self, links: Collection[str], rng: np.random.Generator) -> Values:
         raise NotImplementedError
 
-    def sever(self, links: Collection[str], others: Collection[str]) -> None:
+    def prune(self, links: Collection[str], others: Collection[str]) -> None:
         """From now on it is p(psi, Y | links), so a neighbour must supply those."""
-        self.severed = self.find_cut(links, others)
+        self.pruned = self.find_pruning(links, others)
         self.drop_lost()
-        for node in sorted(
-            node for node in self.severed.lost if variable_of(node) in self.recorded
-        ):
-            self.severed = Cut()
+        for node in sorted(node for node in self.pruned.lost if variable_of(node) in self.recorded):
+            self.pruned = Pruning()
             raise UnknownPrior(
                 f"{node} would go with it, so take that out of `monitor` and `links`"
             )
         self.inputs = [*self.inputs, *links]
 
     def drop_lost(self) -> None:
-        """Stop recording what a cut removed, unless the user asked for it by name."""
+        """Stop recording what pruning removed, unless the user asked for it by name."""
 
     def key_of(self, link: str) -> Any:
         return next(key for key, name in self.links.items() if name == link)

@@ -37,7 +37,7 @@ class Joined(Treatment):
     def stored(self, stages: Stages[Record], node: Node, side: Side, replicate: int) -> Stored:
         if (side.stage, replicate) not in stages.finished:  # It may need no earlier stage.
             return Stored(side.name, {})
-        links = stages.chain.names([side.link, *side.stage.span[:-1]])
+        links = stages.chain.names([side.link, *stages.chain.links_within(side.stage.span)])
         return Stored(side.name, stages.collect(side.stage, replicate, links))
 
     def submodels(self, side: Side, links: Values, rng: np.random.Generator) -> list[Conditional]:
@@ -51,8 +51,13 @@ class Joined(Treatment):
 
 def why_not_joint(chain: BoundChain, top: Node, side: Side) -> str:
     """What keeps a side from being sampled with the stage above it. Empty if nothing does."""
+    inside = chain.links_within(top.span)
+    if top.is_junction and not side.neighbour.fixed:  # Several sides cannot each derive one link.
+        reason = top.model.why_no_density(side.names) or side.neighbour.why_no_density(side.names)
+        if reason:
+            return reason
     for node in (top, *side.stage.walk()):
-        links = chain.names(j for j in chain.links_of(node.position) if j in top.span[:-1])
+        links = chain.names(j for j in chain.links_of(node.position) if j in inside)
         # A submodel that declares its variables may also derive its link from them.
         reason = node.model.why_no_density([] if node.model.declares_supports else links)
         if reason and not node.model.fixed:

@@ -1,6 +1,6 @@
 """Draws from a prior marginal, or from any product of densities of the links."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import product
 
@@ -33,13 +33,12 @@ def draw_marginal(
     return marginal.draw(supports, count, rng) or draw_by_mcmc(terms, supports, count, rng)
 
 
-def require_proper(chain: BoundChain, mixed: Iterable[int]) -> None:
+def require_proper(chain: BoundChain, mixtures: Mapping[int, Iterable[int]]) -> None:
     """A mixture with an improper prior is all that prior, whatever its weights."""
-    for link in mixed:
+    for link, positions in mixtures.items():
         names = chain.links[link]
-        if chain.parts[link].fixed or chain.parts[link + 1].fixed:
-            continue
-        for position, part in enumerate(chain.parts[link : link + 2], link):
+        for position in () if chain.is_plugged_in(link) else positions:
+            part = chain.parts[position]
             declared = {k: part.supports[k] for k in names if part.declares_supports}
             supports = {k: declared.get(k) or s for k, s in chain.supports(names).items()}
             if _has_endless_tail(power_terms(chain, Scope(position, (link,)), 1), supports):

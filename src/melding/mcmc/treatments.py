@@ -4,6 +4,7 @@ Proposed  its stored draws are proposed, as in the paper      here
 Joined    its submodels are sampled with the merging one      joint.py
 Tempered  its stored draws are reweighted, and then moved     tempering.py
 Fitted    a density stands in for its stored draws            approximate/sides.py
+Cut       each stored draw is taken as it is, with no feedback  cut.py
 """
 
 from collections.abc import Mapping

@@ -1,8 +1,9 @@
-"""Submodels in a row, each sharing a link with the next."""
+"""A chain, or any other tree, as the samplers see it."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import nullcontext, suppress
-from itertools import combinations, pairwise
+from functools import reduce
+from itertools import combinations
 
 import numpy as np
 
@@ -12,66 +13,51 @@ from melding.errors import MeldingError, listed
 from .agreement import Reading, agree, require_common_values
 from .constraints import put_on, put_within
 from .marginals import Marginal
-from .part import Model, part_of
+from .part import part_of
 from .supports import Integer, Real, support_of
-
-
-class Chain:
-    """Submodels in order. The link between two neighbours is every name that they share.
-
-    Attributes:
-        submodels: The submodels, as given.
-        links: For each pair of neighbours, the names of the variables that they share.
-    """
-
-    def __init__(self, *submodels: Model) -> None:
-        if not submodels or not all(isinstance(model, Model) for model in submodels):
-            found = listed(type(model).__name__ for model in submodels)
-            raise MeldingError(f"a chain takes submodels, one to an argument; found {found}")
-        self.submodels = submodels
-        for (i, first), (j, second) in combinations(enumerate(submodels), 2):
-            if first.name == second.name:
-                raise MeldingError(f"two submodels are named '{first.name}'")
-            shared = _shared(first, second)
-            if shared and j > i + 1:
-                raise MeldingError(
-                    f"not a chain: '{first.name}' and '{second.name}' share {listed(shared)} but "
-                    "are not neighbours; reorder the submodels or rename the variable"
-                )
-        self.links = tuple(_link(first, second) for first, second in pairwise(submodels))
-
-    def __len__(self) -> int:
-        return len(self.submodels)
-
-    def __repr__(self) -> str:
-        pairs = zip(self.links, self.submodels[1:], strict=True)
-        rest = "".join(f" -({', '.join(link)})- {model.name}" for link, model in pairs)
-        return f"Chain({self.submodels[0].name}{rest})"
+from .tree import Piece, Tree, reached
 
 
 class BoundChain:
-    """A chain as the samplers see it: a `Part` for each submodel, and links that they agree on.
+    """A `Part` for each submodel, and links that they agree on.
 
     Where only its prior is wanted, a program that cannot run is let off giving its readings.
     """
 
-    def __init__(self, chain: Chain, only_priors: bool = False) -> None:
+    def __init__(self, chain: Tree, only_priors: bool = False, cut: Collection[str] = ()) -> None:
         self.parts = [part_of(model) for model in chain.submodels]
-        self.models, self.links = chain.submodels, chain.links
+        self.models, self.links, self.members = chain.submodels, chain.links, chain.members
+        self.present = chain.present if isinstance(chain, Piece) else tuple(range(len(chain)))
+        self.cut = frozenset(map(self.position, cut))
+        self._check_cut()
         self.readings: list[dict[str, Reading]] = [{} for _ in self.parts]
-        for left, link in enumerate(self.links):
+        for link, members in zip(self.links, self.members, strict=True):
             for name in link:
-                for position in (left, left + 1):
+                for position in members:
                     self.readings[position][name] = Reading(self.parts[position].name)
                     with suppress(MeldingError) if only_priors else nullcontext():
                         self.readings[position][name] = self.parts[position].reading(name)
-                self._agree(name, left)
+                for kept, moved in combinations(sorted(members, key=self._readiness_to_move), 2):
+                    self._agree(name, kept, moved)
 
-    def _agree(self, name: str, left: int) -> None:
-        def readiness_to_move(position: int) -> tuple[bool, bool]:
-            return not self.parts[position].units, self.models[position].engine == "draws"
+    def _check_cut(self) -> None:
+        """Each link must come from somewhere, and from one direction."""
+        if self.cut.issuperset(self.present):
+            raise MeldingError("every submodel is cut, so none is left to supply the links")
+        for link, members in enumerate(self.members):
+            if self.cut.issuperset(members):
+                sides = {p: self.side(p, link, self.present) for p in members}
+                fed = [f"'{self.parts[p].name}'" for p in members if set(sides[p]) - self.cut]
+                if len(fed) > 1:
+                    raise MeldingError(
+                        f"{listed(fed)} are cut, and each has a source of its own, so it is not "
+                        f"clear which takes {listed(self.links[link])}. Cut only the one that does."
+                    )
 
-        kept, moved = sorted((left, left + 1), key=readiness_to_move)
+    def _readiness_to_move(self, position: int) -> tuple[bool, bool]:
+        return not self.parts[position].units, self.models[position].engine == "draws"
+
+    def _agree(self, name: str, kept: int, moved: int) -> None:
         first, second = self.readings[kept][name], self.readings[moved][name]
         order = agree(name, first, second)
         if order and self.parts[moved].units:  # Its other variables would keep their own order.
@@ -79,29 +65,35 @@ class BoundChain:
                 f"'{first.owner}' and '{second.owner}' both have `units`, and label the link "
                 f"'{name}' in different orders. Put them in one order, or leave out one `units`."
             )
+        if order and name in self.parts[moved].orders:
+            raise MeldingError(
+                f"'{second.owner}' has the link '{name}' in another order than two of its "
+                "neighbours, which describe it differently. Give its axes labels in all of them."
+            )
         if order:
             self.parts[moved].reorder(name, order)
-            self.readings[moved][name] = second._replace(support=first.support, axes=first.axes)
+            self.readings[moved][name] = second._replace(support=first.support, axes=order.axes)
 
     def require_common_values(self) -> None:
         """A meld needs them, though a pooled prior does not. No prior confines an input."""
-        for left, link in enumerate(self.links):
+        for link, members in zip(self.links, self.members, strict=True):
             for name in link:
-                if name not in (*self.parts[left].inputs, *self.parts[left + 1].inputs):
-                    require_common_values(name, *(r[name] for r in self.readings[left : left + 2]))
+                confined = [p for p in members if name not in self.parts[p].inputs]
+                for pair in combinations(confined, 2):
+                    require_common_values(name, *(self.readings[p][name] for p in pair))
 
     def admit(self, position: int, values: Values) -> Values:
         """Hold a stage's draws of its links to the agreement, and undo the harm of any rounding."""
         values = dict(values)
         for j in self.links_of(position):
-            neighbour = 2 * j + 1 - position
             for name in (name for name in self.links[j] if name in values):
                 own = self.readings[position][name]
                 drawn = Reading(own.owner, support_of(values[name]))
-                agree(name, drawn, self.readings[neighbour][name])
+                for neighbour in (p for p in self.members[j] if p != position):
+                    agree(name, drawn, self.readings[neighbour][name])
+                    values[name] = self._repaired(name, values[name], own.owner, neighbour)
                 if not (own.support and own.support.shape == values[name].shape[1:]):
                     self.readings[position][name] = drawn
-                values[name] = self._repaired(name, values[name], own.owner, neighbour)
         return values
 
     def _repaired(self, name: str, draws: Array, source: str, position: int) -> Array:
@@ -125,8 +117,34 @@ class BoundChain:
         return len(self.parts)
 
     def links_of(self, position: int) -> tuple[int, ...]:
-        """Link j joins submodels j and j + 1."""
-        return tuple(j for j in (position - 1, position) if 0 <= j < len(self.links))
+        """In a chain, link j joins submodels j and j + 1."""
+        return tuple(j for j, members in enumerate(self.members) if position in members)
+
+    def links_within(self, span: Collection[int]) -> dict[int, list[int]]:
+        """The links that join some of these submodels, and which of them share each."""
+        span = set(span)
+        found = {j: [p for p in members if p in span] for j, members in enumerate(self.members)}
+        return {j: members for j, members in found.items() if len(members) > 1}
+
+    def pooled_links(self, position: int | None = None) -> tuple[int, ...]:
+        """Those whose prior the pool sets: all, unless some submodels are cut or left out."""
+        links = self.links_within(set(self.present) - self.cut)
+        if position is None:
+            return tuple(links)
+        return (
+            () if position in self.cut else tuple(j for j in links if position in self.members[j])
+        )
+
+    def side(self, position: int, link: int, span: Collection[int]) -> tuple[int, ...]:
+        """The submodels of `span` that stay with this one if that link is broken."""
+        return tuple(reached(self.members, position, span, but=link))
+
+    def beyond(self, position: int, link: int, span: Collection[int]) -> tuple[int, ...]:
+        """The others."""
+        return tuple(sorted(set(span).difference(self.side(position, link, span))))
+
+    def is_plugged_in(self, link: int) -> bool:
+        return any(self.parts[p].fixed for p in self.members[link] if p in self.present)
 
     def names(self, links: Iterable[int]) -> list[str]:
         return [name for j in links for name in self.links[j]]
@@ -148,7 +166,8 @@ class BoundChain:
         if marginal is None:
             return None
         marginal = marginal.reordered(self.parts[position].orders)
-        for part in [self.parts[position], *self.parts[max(position - 1, 0) : position + 2]]:
+        near = sorted({p for j in self.links_of(position) for p in self.members[j]})
+        for part in (self.parts[p] for p in (position, *near)):
             marginal = marginal.within({k: s for k, s in part.supports.items() if s})
         return marginal
 
@@ -162,27 +181,7 @@ class BoundChain:
 def _widest(known: Sequence[Real]) -> Real:
     largest = max(known, key=lambda support: support.size, default=Real())
     known = [support for support in known if support.shape == largest.shape] or [largest]
-    lower = np.minimum(known[0].lower, known[-1].lower)
-    upper = np.maximum(known[0].upper, known[-1].upper)
+    lower = reduce(np.minimum, (support.lower for support in known))
+    upper = reduce(np.maximum, (support.upper for support in known))
     kind = Integer if any(isinstance(support, Integer) for support in known) else Real
     return kind(known[0].shape, lower=lower, upper=upper)
-
-
-def _shared(first: Model, second: Model) -> tuple[str, ...]:
-    return tuple(name for name in first.supports if name in second.supports)
-
-
-def _link(first: Model, second: Model) -> tuple[str, ...]:
-    shared = _shared(first, second)
-    if not shared:
-        raise MeldingError(
-            f"not a chain: the neighbours '{first.name}' ({listed(first.supports)}) and "
-            f"'{second.name}' ({listed(second.supports)}) share no name"
-        )
-    for name in shared:
-        # Programs are slow to give their readings, and are asked when the chain is sampled.
-        one, other = (
-            Reading(m.name, m.supports[name], m.axes.get(name, ())) for m in (first, second)
-        )
-        agree(name, one, other)
-    return shared

@@ -19,6 +19,7 @@ from melding.files.netcdf import netcdf_bytes, read_netcdf
 from melding.runtime.storage import replacing
 from melding.runtime.workers import Workers, run_tasks
 
+from . import export
 from .axes import NO_AXES, Axes
 
 FORMAT = 1
@@ -39,7 +40,13 @@ MERGE_COLUMNS = {
 }
 _UNRECORDED = {"move": "not recorded", "steps": 1}  # Fits in format 1 need not have these.
 
-_NOTES = {"approximate": "Approximate", "warnings": "Warning", "not_checked": "Not checked"}
+_NOTES = {
+    "cut": "Cut, so it gave nothing back",
+    "conflict": "Conflict",
+    "approximate": "Approximate",
+    "warnings": "Warning",
+    "not_checked": "Not checked",
+}
 
 
 class Fit(xr.DataTree):
@@ -49,9 +56,9 @@ class Fit(xr.DataTree):
     `attrs["marginals"]` says where each submodel's prior marginal came from.
     `attrs["warnings"]` holds what `sample` warned of, one to a line. `attrs["approximate"]` says
     where a fitted density stood in for draws, and is empty if none did. `attrs["not_checked"]`
-    names any check that failed to run. Printing a fit shows all three. `attrs["seconds"]` is
-    the sampling time of all stages and chains added up, without compilation.
-    ArviZ's functions take a fit as they take any DataTree.
+    names any check that failed to run. `attrs["conflict"]` notes submodels that strongly disagree,
+    and `attrs["cut"]` names those that were cut. Printing a fit shows all five.
+    `attrs["seconds"]` is the sampling time of all stages and chains added up, without compilation.
     """
 
     __slots__ = ()
@@ -118,18 +125,42 @@ class Fit(xr.DataTree):
         found = {k: stats[k].values if k in stats else _UNRECORDED[k] for k in MERGE_COLUMNS}
         return pd.DataFrame(found).astype(MERGE_COLUMNS)
 
+    def to_arviz(self, submodel: str | None = None) -> Any:
+        """The draws as the installed ArviZ takes them: an `InferenceData`, or from 1.0 a DataTree.
+
+        With the name of a submodel, it has just that one's variables, under the names that its
+        program gives them. A variable called `log_lik` then makes the group `log_likelihood`.
+        """
+        wanted = [name for name in ("posterior", "sample_stats") if name in self.children]
+        groups = {name: self[name].to_dataset().copy() for name in wanted}
+        if submodel is not None:
+            name = _stored_name(getattr(submodel, "name", submodel))
+            described = _stored_name(self.attrs.get("submodels", ""))
+            groups = {"posterior": export.as_its_own(groups["posterior"], described, name)}
+            if "log_lik" in groups["posterior"]:
+                groups["log_likelihood"] = groups["posterior"][["log_lik"]]
+        return export.for_arviz(groups)
+
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit as netCDF, atomically."""
+        """Write the fit as netCDF, atomically.
+
+        A path that ends in `.rds` gets just the draws, as an `mcmc.list` for R's coda.
+        """
         with replacing(Path(path)) as scratch:
-            scratch.write_bytes(netcdf_bytes(self))
+            if Path(path).suffix.lower() == ".rds":
+                names = map(str, self["posterior"].data_vars)
+                export.write_mcmc_list(scratch, {name: self.chains(name) for name in names})
+            else:
+                scratch.write_bytes(netcdf_bytes(self))
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> "Fit":
-        """Read a fit that `save` wrote."""
+        """Read a fit that `save` wrote as netCDF."""
         groups = read_netcdf(Path(path))
         found = groups["/"].attrs.get("melding_format")
         if found != FORMAT:
             raise MeldingError(f"{path}: expected a fit in format {FORMAT}; found format {found}")
+        groups["/"].attrs.setdefault("conflict", "")
         return cls.from_dict(groups)
 
     def chains(self, name: str) -> Array:

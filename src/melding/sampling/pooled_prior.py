@@ -12,8 +12,9 @@ from melding.diagnostics.inputs import check_marginal_names, check_mixture
 from melding.errors import MeldingError, listed
 from melding.mcmc.joint import bounds_terms
 from melding.mcmc.priors import draw_by_mcmc, draw_marginal, require_proper
-from melding.model.chain import BoundChain, Chain
+from melding.model.chain import BoundChain
 from melding.model.normal import Normal, draw_normal, normal_part
+from melding.model.tree import Tree
 from melding.runtime.fingerprint import Description
 from melding.runtime.user_code import refresh
 
@@ -23,7 +24,7 @@ from .program_priors import supply_marginals
 class PooledPrior:
     """The prior that `pool` gives to the links of `chain`."""
 
-    def __init__(self, chain: Chain, pool: Pool) -> None:
+    def __init__(self, chain: Tree, pool: Pool) -> None:
         self._chain = bound = BoundChain(chain, only_priors=True)
         self._pool = pool
         tell(attempt(check_marginal_names, bound))
@@ -44,7 +45,8 @@ class PooledPrior:
         self._terms = [*self._bounds, *self._terms]
         refresh(Description(self._terms))
         require_proper(bound, self._mixtures)
-        tell([found for link in self._mixtures for found in attempt(check_mixture, bound, link)])
+        mixed = self._mixtures.items()
+        tell([found for j, weights in mixed for found in attempt(check_mixture, bound, j, weights)])
 
     def log_density(self, **links: ArrayLike) -> Array:
         """The log density, up to a constant. Leading axes broadcast, so a grid is one call."""
@@ -106,8 +108,9 @@ class PooledPrior:
         values: Values = {}
         for scope in self._powers:
             values |= draw_marginal(chain, scope, draws, rng)
-        for j, (left_weight, _) in self._mixtures.items():
-            left, right = (draw_marginal(chain, Scope(j + k, (j,)), draws, rng) for k in (0, 1))
-            from_left = rng.random(draws) < left_weight
-            values |= {k: np.where(from_left, left[k].T, right[k].T).T for k in left}
+        for j, weights in self._mixtures.items():
+            parts = [draw_marginal(chain, Scope(p, (j,)), draws, rng) for p in weights]
+            chosen = np.searchsorted(np.cumsum([*weights.values()])[:-1], rng.random(draws))
+            for name in parts[0]:
+                values[name] = np.stack([part[name] for part in parts])[chosen, np.arange(draws)]
         return {name: values[name] for name in self._supports}

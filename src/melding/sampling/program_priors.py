@@ -3,7 +3,7 @@
 Three ways are tried in turn. The first two are exact.
 
     stated      each link has a distribution with fixed arguments
-    cut         the pool only divides the prior out, so it is taken out of the graph instead
+    pruned      the pool only divides the prior out, so it is taken out of the graph instead
     estimated   a density is fitted to the program's prior draws
 """
 
@@ -27,21 +27,40 @@ def supply_marginals(chain: BoundChain, pool: Pool, dividing: bool = True) -> di
     """Say where each submodel's marginal comes from. A meld divides each out, and a prior not."""
     factors, sources = factors_of(pool, chain), {}
     for position, part in enumerate(chain.parts):
-        links = chain.links_of(position)
+        links, divides = chain.pooled_links(position), dividing and position in chain.present
         powers = _powers(factors, position)
-        pooled = {j for scope in powers for j in scope.links} | (factors.mixtures.keys() & links)
-        cancels = powers == {Scope(position, links): 1} if dividing else not pooled
-        if cancels or all(chain.parts[j].fixed or chain.parts[j + 1].fixed for j in links):
+        pooled = {j for scope in powers for j in scope.links}
+        pooled |= {j for j in links if position in factors.mixtures.get(j, ())}
+        cancels = powers == {Scope(position, links): 1} if divides else not pooled
+        if position in chain.cut and isinstance(part, ProgramPart):
+            source = _free_computed_links(part, chain.names(chain.links_of(position)))
+        elif cancels or all(map(chain.is_plugged_in, links)):
             source = "not needed"
         elif isinstance(part, ProgramPart) and part.prior_marginal is None:
-            divided = chain.names(j for j in links if dividing and j not in pooled)
-            # A cut leaves the prior of any other link, which may be just what the pool wants.
+            divided = chain.names(j for j in links if divides and j not in pooled)
+            # Pruning leaves the prior of any other link, which may be just what the pool wants.
             rest_cancels = list(powers.values()) == [1]
             source = _supply(part, divided, chain.names(sorted(pooled)), rest_cancels)
         else:
             source = "given"
         sources[part.name] = source
     return sources
+
+
+def _free_computed_links(part: ProgramPart, links: Sequence[str]) -> str:
+    """A submodel that is cut needs no marginal, but must be able to take its links as given."""
+    if part.why_no_density(links):
+        try:
+            return _prune(part, links, [])
+        except UnknownPrior as reason:
+            part.why_no_marginal = f"Its prior cannot be pruned: {reason}."
+    return "not needed"
+
+
+def _prune(part: ProgramPart, links: Sequence[str], others: Sequence[str]) -> str:
+    part.prune(links, others)
+    removed = listed(sorted(part.pruned.removed))
+    return f"pruned, with any bounds, for {listed(links)} (nodes removed: {removed})"
 
 
 def _powers(factors: Factors, position: int) -> dict[Scope, float]:
@@ -62,12 +81,11 @@ def _supply(
     if divided:
         try:
             rest = {k: FlatPrior() if rest_cancels else part.stated_prior(k, links) for k in pooled}
-            part.sever(divided, pooled)
+            source = _prune(part, divided, pooled)
             part.own_marginal = dict.fromkeys(divided, FlatPrior()) | rest
-            removed = listed(sorted(part.severed.removed))
-            return f"cut out, with any bounds, for {listed(divided)} (nodes removed: {removed})"
+            return source
         except UnknownPrior as reason:
-            obstacles.setdefault(str(reason), f"It cannot be cut out: {reason}.")
+            obstacles.setdefault(str(reason), f"It cannot be pruned: {reason}.")
     try:
         part.own_marginal = _estimate(part, links)
         return f"estimated from {part.prior_draws} prior draws. {' '.join(obstacles.values())}"

@@ -98,7 +98,7 @@ def _least_ess(schedule: Schedule, node: Node) -> float:
 
 
 def _depleted_sides(schedule: Schedule, node: Node) -> list[Side]:
-    indices = schedule.finished[node, 0].indices
+    indices = {} if node.is_cut else schedule.finished[node, 0].indices
     proposed = [side for side in node.sides if side.name in indices and not side.stage.model.fixed]
     return [side for side in proposed if weights_of(schedule, node, side).is_depleted]
 

@@ -13,8 +13,8 @@ from tqdm import tqdm
 from melding.approximate.sides import Junction, check_approximable
 from melding.arrays import Values, label_of
 from melding.core.plan import Node, check_units, plan
-from melding.core.pools import Pool, factors_of
-from melding.diagnostics import findings
+from melding.core.pools import LogPool, Pool, factors_of
+from melding.diagnostics import conflict, findings
 from melding.diagnostics.checks import check_stages
 from melding.diagnostics.convergence import by_chain
 from melding.diagnostics.earlier_error import earlier_error, sources_of_error
@@ -26,14 +26,16 @@ from melding.errors import MeldingError, collecting, listed
 from melding.files.stan_output import STATISTICS, is_statistic
 from melding.mcmc.joint import why_not_joint
 from melding.mcmc.priors import require_proper
-from melding.model.chain import BoundChain, Chain
+from melding.model.chain import BoundChain
 from melding.model.part import Length, Model
+from melding.model.tree import Chain, Piece, Tree
 from melding.runtime.fingerprint import Description
 from melding.runtime.progress import Bar
 from melding.runtime.user_code import refresh
 from melding.runtime.workers import Workers, check_workers
 
 from .axes import axes_of
+from .export import own_names
 from .fit import MERGE_COLUMNS, Fit, build_fit
 from .program_priors import supply_marginals
 from .rescue import lengthen
@@ -47,10 +49,11 @@ PILOT = Length(draws=500, warmup=300)
 
 
 def sample(
-    chain: Chain | Model,
+    chain: Tree | Model,
     pool: Pool | None = None,
     *,
     seed: int,
+    cut: Sequence[str | Model] = (),
     method: str = "parallel",
     split: str = "subposterior",
     draws: int = 4000,
@@ -69,9 +72,11 @@ def sample(
     the error of every stage. A result that should not be trusted raises a `MeldingWarning`.
 
     Args:
-        chain: A `Chain`, or a single submodel.
+        chain: A `Chain`, a `Tree`, or a single submodel.
         pool: How the submodels' priors on the links are pooled.
         seed: The one source of randomness. Results do not depend on `workers`.
+        cut: Submodels, or their names, that take their links and give nothing back. The others are
+            melded as if these were absent, and these are then sampled at each draw of the links.
         method: "parallel" samples odd-numbered submodels side by side and merges them in a
             balanced tree. "sequential" merges from left to right. "tempered" uses the same tree
             as "parallel" and bridges conflict by sequential Monte Carlo. "normal" replaces all
@@ -94,7 +99,7 @@ def sample(
             neighbours have densities. For one with nothing but draws a density is fitted, and
             the fit says that it is approximate.
     """
-    chain = chain if isinstance(chain, Chain) else Chain(chain)
+    chain = chain if isinstance(chain, Tree) else Chain(chain)
     for name, value, options in (("method", method, METHODS), ("split", split, SPLITS)):
         if value not in options:
             raise MeldingError(f"{name} must be one of {listed(options)}; found {value!r}")
@@ -107,10 +112,12 @@ def sample(
     check_workers(workers)
     if cache and (not isinstance(cache, str | os.PathLike) or os.path.isfile(cache)):
         raise MeldingError(f"cache must be the path of a folder; found {cache!r}")
+    given = cut if isinstance(cut, list | tuple | set) else [] if cut is None else [cut]
+    cut_names = [getattr(model, "name", model) for model in given]
+    if cut_names and method == "joint":
+        raise MeldingError("a cut needs stages, and method='joint' has none")
     if len(chain) == 1:
         pool = None
-    elif not isinstance(pool, Pool):
-        raise MeldingError(f"a chain needs a pool, such as LogPool(); found {pool!r}")
 
     keep = [keep] if isinstance(keep, str) else keep or None
     declared = [name for model in chain.submodels for name in model.supports]
@@ -122,13 +129,15 @@ def sample(
     if unknown:
         raise MeldingError(f"keep names {listed(unknown)}; the chain has {listed(declared)}")
 
-    bound = BoundChain(chain)
+    bound = BoundChain(chain, cut=cut_names)
+    if not isinstance(pool, Pool) and (pool is not None or bound.pooled_links()):
+        raise MeldingError(f"a chain needs a pool, such as LogPool(); found {pool!r}")
     with collecting() as concerns:
         concerns += findings.attempt(check_marginal_names, bound)
-        marginals = supply_marginals(bound, pool) if pool else {}
+        marginals = supply_marginals(bound, pool or LogPool()) if len(chain) > 1 else {}
     told = findings.tell(concerns)  # These may explain a refusal.
     bound.require_common_values()
-    root = plan(bound, pool, method == "sequential", split, Junction)
+    root = plan(bound, pool, method, split, Junction)
     mixtures = factors_of(pool, bound).mixtures if pool else {}
     if method == "normal":
         check_approximable(bound, split)
@@ -156,7 +165,7 @@ def sample(
             rescue_merge(schedule, node)
         if thin is None:
             lengthen(schedule, node)
-        if method != "normal" and not node.is_junction:  # Those were announced beforehand.
+        if method != "normal" and not _is_fitted_pair(node):  # Those were announced beforehand.
             for line in _approximations(schedule, node):
                 tqdm.write(f"Approximate: {line}", sys.stderr)
 
@@ -164,7 +173,8 @@ def sample(
         if source.startswith("estimated"):
             tqdm.write(f"Approximate: the prior marginal of '{name}' is {source}", sys.stderr)
     for node in root.walk():
-        if isinstance(node.model, Junction) and method not in ("normal", "joint"):
+        if _is_fitted_pair(node) and method not in ("normal", "joint"):
+            assert isinstance(node.model, Junction)
             tqdm.write(f"Approximate: {node.model.warning}", sys.stderr)
     with collecting() as concerns, Bar("Preparing", [], progress):
         concerns += findings.attempt(check_data, bound)
@@ -174,6 +184,10 @@ def sample(
     schedule.run(stages_to_run, review)
     sides = [] if method == "joint" else side_stats(schedule)
     told += findings.tell(check_stages(schedule, sides))
+
+    conflicts = [] if isinstance(chain, Piece) else list(conflict.notices(schedule))
+    for line in conflicts if progress else ():
+        tqdm.write(f"Conflict: {line}", sys.stderr)
 
     stages = schedule.finished.values()
     attributes = {
@@ -187,6 +201,9 @@ def sample(
         "approximate": "\n".join(
             k for n in schedule.in_use() for k in _approximations(schedule, n)
         ),
+        "conflict": "\n".join(conflicts),
+        "cut": "\n".join(bound.parts[position].name for position in sorted(bound.cut)),
+        "submodels": own_names(bound),
         "marginals": "\n".join(f"{name}: {source}" for name, source in marginals.items()),
         "plugged_in": "\n".join(k for part in bound.parts if part.fixed for k in part.supports),
     }
@@ -205,6 +222,10 @@ def sample(
     return build_fit(
         posterior, merges, attributes, statistics, nodes, errors, axes_of(bound, posterior)
     )
+
+
+def _is_fitted_pair(node: Node) -> bool:
+    return node.is_junction and len(node.sides) == 2
 
 
 def _for_joint(schedule: Schedule) -> list[Node]:
@@ -274,7 +295,8 @@ def _merge_table(schedule: Schedule, sides: list[SideStats]) -> pd.DataFrame:
 def _approximations(schedule: Schedule, node: Node) -> list[str]:
     lines = []
     for side, approximation in schedule.ways[node].fitted.items():
-        reason = getattr(node.model, "reason", f"they ran out in the merge at '{node.model.name}'")
+        reason = getattr(node.model, "reason", "")
+        reason = reason or f"they ran out in the merge at '{node.model.name}'"
         kind, why = "density", f", as {reason}"
         if approximation.fit.kind == "normal":
             kind, why = "normal", ""

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from melding.approximate.sides import approximate, side_to_fit
+from melding.approximate.sides import approximate, sides_to_fit
 from melding.arrays import as_integers_if_whole, count_of, evenly
 from melding.core.plan import Node, Side
 from melding.core.stages import levels
@@ -21,6 +21,7 @@ from melding.draws import DrawsPart
 from melding.engines.program import ProgramPart
 from melding.errors import MeldingError, listed
 from melding.mcmc.assisted import Record
+from melding.mcmc.cut import Cut
 from melding.mcmc.joint import Joined, why_not_joint
 from melding.mcmc.tempering import Tempered, can_temper, follows_density
 from melding.model.submodel import PythonPart
@@ -80,19 +81,22 @@ class Schedule(Run):
 
     def _first_way(self, node: Node) -> Way:
         """The one place where a method becomes a treatment for each side."""
-        normal = self.method == "normal"
+        if node.is_cut:
+            return Way.of(node, dict.fromkeys(node.sides, Cut()))
         if self.method == "joint":
             return Way.of(node, dict.fromkeys(node.sides, Joined()))
+        normal = self.method == "normal"
         if normal or node.is_junction:
-            draws = {side: self.all_replicates(side.stage) for side in node.sides}
-            sides = [side for side in node.sides if count_of(draws[side]) > 1]
+            exact = [] if normal else self.exact_sides(node)
+            draws = {s: self.all_replicates(s.stage) for s in node.sides if s not in exact}
+            sides = [side for side in draws if count_of(draws[side]) > 1]
             if node.is_junction:
-                wider = side_to_fit(node.sides[0].names, draws)
-                sides = sides if normal else [wider]
+                widest = sides_to_fit(node.sides[0].names, draws)
+                sides = sides if normal else widest
             fits = {
                 side: approximate(self.chain, node, side, draws[side], normal) for side in sides
             }
-            return Way.of(node, fits)
+            return Way.of(node, {**dict.fromkeys(exact, Joined()), **fits})
         if self.method == "tempered":
             exact = self.exact_sides(node)
             if can_temper(node, exact):

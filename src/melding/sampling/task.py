@@ -19,6 +19,7 @@ from melding.diagnostics.checks import check_merge
 from melding.errors import collecting, passing_on_warnings
 from melding.mcmc import joint
 from melding.mcmc.assisted import AssistedMerge, Record, Usage
+from melding.mcmc.cut import CutMerge
 from melding.mcmc.tempering import Tempered, tempered_merge
 from melding.model.chain import BoundChain
 from melding.model.density import Density, Term
@@ -73,7 +74,7 @@ class Task:
         if not isinstance(stage, Record):  # The submodel drew it.
             return Record(stage.values, thin=self.length.thin)
         assert stage.merge
-        stage.concerns = check_merge(stage.merge)
+        stage.concerns += check_merge(stage.merge)
         return stage
 
     def _merge(
@@ -86,6 +87,8 @@ class Task:
     ) -> Record:
         """Sides that are not proposed enter the target by densities, as their treatments say."""
         node, treatments = self.node, self.way.treatments
+        if node.is_cut:
+            return CutMerge(node.model.name, model, terms, stored, rng).sample(length)
         if any(isinstance(treatment, Tempered) for treatment in treatments.values()):
             return tempered_merge(node, model, stored, length, rng)
         entering = {side: how for side, how in treatments.items() if not how.proposes}

@@ -155,7 +155,7 @@ def test_a_computed_link_with_a_hierarchical_prior_is_cut_out(engine):
     found = {name: fit.chains(name) for name in ("p", "new.own")}
     assert agrees(found, {"p": weights @ p, "new.own": (weights @ p.sum(axis=1) + 5) / 2})
     assert not agrees(found, {"p": p.mean(axis=0)})
-    assert "cut out" in fit.attrs["marginals"] and "new.centre" not in fit["posterior"]
+    assert "pruned" in fit.attrs["marginals"] and "new.centre" not in fit["posterior"]
 
 
 @pytest.mark.parametrize("engine", ENGINES)

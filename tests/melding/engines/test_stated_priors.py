@@ -145,9 +145,9 @@ def graph(**more):
 
 
 def test_a_cut_removes_what_fed_only_the_link():
-    cut = graph().cut(["p"], ["q"])
-    assert cut.removed == {"m", "s", "e"} and cut.lost == {"m", "s", "e", "next"}
-    assert graph(z=["m"]).cut(["p", "m"], []).removed == {"s", "e"}
+    pruning = graph().pruning(["p"], ["q"])
+    assert pruning.removed == {"m", "s", "e"} and pruning.lost == {"m", "s", "e", "next"}
+    assert graph(z=["m"]).pruning(["p", "m"], []).removed == {"s", "e"}
 
 
 @pytest.mark.parametrize(
@@ -162,4 +162,4 @@ def test_a_cut_removes_what_fed_only_the_link():
 )
 def test_a_cut_that_is_not_valid_names_the_node(more, words):
     with pytest.raises(UnknownPrior, match=words):
-        graph(**more).cut(["p"], ["q"])
+        graph(**more).pruning(["p"], ["q"])

@@ -44,7 +44,7 @@ def test_gaussian_chains_match_their_exact_moments(length, method):
 
 def test_odd_submodels_go_first_and_the_tree_is_balanced():
     problem = gaussian.simulate(51)
-    root = plan(BoundChain(problem.chain()), problem.pool(), False, "subposterior")
+    root = plan(BoundChain(problem.chain()), problem.pool(), "parallel", "subposterior")
     assert {node.position for node in root.walk() if not node.sides} == set(range(0, 51, 2))
     assert root.height == 5
 

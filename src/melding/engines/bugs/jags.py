@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from melding.arrays import Values
-from melding.engines.graph import Cut, UnknownPrior
+from melding.engines.graph import Pruning, UnknownPrior
 from melding.engines.installed import require
 from melding.engines.program import Program
 from melding.errors import MeldingError
@@ -79,7 +79,7 @@ class _JagsPart(BugsPart):
     def why_no_density(self, links: Collection[str]) -> str:
         return f"JAGS gives no density for '{self.name}' (Nimble would, from the same file)"
 
-    def find_cut(self, links: Collection[str], others: Collection[str]) -> Cut:
+    def find_pruning(self, links: Collection[str], others: Collection[str]) -> Pruning:
         raise UnknownPrior(self.why_no_density(links))
 
     def simulate(self, program: str, variables: list[str], count: int, seed: int) -> Any:

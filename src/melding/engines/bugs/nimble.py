@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from melding.arrays import Array, Values, count_of, label_of
-from melding.engines.graph import Cut, Graph
+from melding.engines.graph import Graph, Pruning
 from melding.engines.installed import require
 from melding.engines.program import Program, engine_seed
 from melding.errors import listed, warn
@@ -36,7 +36,7 @@ class Nimble(Program):
     """A BUGS program that NIMBLE compiles, at an end of the chain or in the middle.
 
     In a merge its compiled model gives the density of the proposed links, and its own samplers
-    update the other nodes. A computed link can be evaluated only where its prior is cut out.
+    update the other nodes. A computed link can be evaluated only where its prior is pruned.
     `functions` is the path of an R file that defines the program's own distributions. That file is
     run, as `source` would.
     """
@@ -120,16 +120,16 @@ class _NimblePart(BugsPart):
             may_be_part=is_open,
         )
 
-    def find_cut(self, links: Collection[str], others: Collection[str]) -> Cut:
+    def find_pruning(self, links: Collection[str], others: Collection[str]) -> Pruning:
         model = self._model()
         parents: dict[str, list[str]] = {}
         starts, ends, unknown, observed = self._call("nimble_graph", model)
         for parent, child in zip(starts, ends, strict=True):
             parents.setdefault(child, []).append(parent)
-        cut, kept = (
+        freed, kept = (
             list(self._call("nimble_nodes", model, self.nodes(k))) for k in (links, others)
         )
-        return Graph(parents, set(unknown), set(observed)).cut(cut, kept)
+        return Graph(parents, set(unknown), set(observed)).pruning(freed, kept)
 
     def simulate(self, program: str, variables: list[str], count: int, seed: int) -> Any:
         code = dialect.for_nimble(program, self.path)
@@ -167,7 +167,7 @@ class _NimblePart(BugsPart):
             self.recorded,
             self.functions,
             self.nodes([link for link in stored if link in self.inputs]),
-            sorted(self.severed.removed),
+            sorted(self.pruned.removed),
         )
         key = fingerprint(arguments)
         if key not in _built:

@@ -292,11 +292,11 @@ class _NumPyroPart(TracedPart):
         from numpyro.distributions.transforms import biject_to
         from numpyro.infer.util import constrain_fn, potential_energy
 
-        cut = self.severed
+        pruning = self.pruned
         own = {
             name: variable.support
             for name, variable in self.variables.items()
-            if variable.kind == "random" and name not in (*held, *cut.lost)
+            if variable.kind == "random" and name not in (*held, *pruning.lost)
         }
         with _in_jax():
             sites = self._trace(initial)
@@ -308,8 +308,8 @@ class _NumPyroPart(TracedPart):
         point = reals | {name: sites[name]["value"] for name in own if name not in reals}
         shapes = {name: np.shape(value) for name, value in point.items()}
         shapes |= {node: self.variables[node].support.shape for node in held}
-        # What the cut removes is still run, at any value, but adds nothing to the density.
-        unused = {name: sites[name]["value"] for name in cut.lost if _is_random(sites[name])}
+        # What pruning removes is still run, at any value, but adds nothing to the density.
+        unused = {name: sites[name]["value"] for name in pruning.lost if _is_random(sites[name])}
 
         def at(x: Any) -> tuple[Any, tuple[()], dict[str, Any], dict[str, Any]]:
             """The arguments of NumPyro's functions of a model and its unconstrained values."""
@@ -320,14 +320,14 @@ class _NumPyroPart(TracedPart):
             fixed = {name: value for name, value in values.items() if name not in reals} | unused
             sampled = {k: v for k, v in fixed.items() if self.variables[k].kind == "random"}
             model = handlers.condition(handlers.substitute(self.function, fixed), sampled)
-            model = handlers.block(model, hide=[*unused, *cut.links])
+            model = handlers.block(model, hide=[*unused, *pruning.links])
             return model, (), self._with_inputs(fixed), {name: values[name] for name in reals}
 
         def log_density(x: Any) -> Any:
             model, _, data, free = at(x)
             # An impossible link may leave the rest undefined.
             sites = self._trace(slices_of(x, shapes, orders) | constrain_fn(model, (), data, free))
-            links = [sites[k] for k in held if k in sites and k not in cut.links]
+            links = [sites[k] for k in held if k in sites and k not in pruning.links]
             impossible = sum(map(_log_prob, filter(_is_random, links))) == -np.inf
             return jax.numpy.where(impossible, -np.inf, -potential_energy(model, (), data, free))
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from melding.arrays import Array, Axis, Values
 from melding.engines.c_density import density_at
-from melding.engines.graph import Cut, Graph
+from melding.engines.graph import Graph, Pruning
 from melding.engines.installed import EngineError, require
 from melding.errors import MeldingError
 from melding.files.stan_output import statistics_among
@@ -257,10 +257,10 @@ class _PyMCPart(TracedPart):
     def compile(
         self, held: Sequence[str], orders: Mapping[str, Order], initial: Values
     ) -> Compiled:
-        key = fingerprint(self.pickled, held, orders, self.severed, self.recorded)
+        key = fingerprint(self.pickled, held, orders, self.pruned, self.recorded)
         with compiling(), _quietly():
             if key not in _merging:
-                _merging[key] = _Merging(self, held, orders, self.severed)
+                _merging[key] = _Merging(self, held, orders, self.pruned)
             merging = _merging[key]
             return Compiled(
                 merging.start(initial), merging.reals, merging.density, merging.variables
@@ -271,7 +271,7 @@ class _Merging:
     """The model as functions of the merge's vector. Compiling them takes some seconds."""
 
     def __init__(
-        self, part: _PyMCPart, held: Sequence[str], orders: Mapping[str, Order], cut: Cut
+        self, part: _PyMCPart, held: Sequence[str], orders: Mapping[str, Order], pruning: Pruning
     ) -> None:
         import pymc as pm
         import pytensor.tensor as pt
@@ -286,13 +286,13 @@ class _Merging:
         model = freeze_dims_and_data(
             model, data=[v.name for v in model.data_vars if v.name not in held]
         )
-        severed = [node for node in cut.links if part.variables[node].kind != "input"]
-        blanks = {node: np.zeros(supports[node].shape, model[node].dtype) for node in severed}
+        pruned = [node for node in pruning.links if part.variables[node].kind != "input"]
+        blanks = {node: np.zeros(supports[node].shape, model[node].dtype) for node in pruned}
         model = pm.do(model, blanks) if blanks else model
         random = [node for node in held if model[node] in model.free_RVs]
         model = remove_value_transforms(model, random) if random else model
 
-        own = [v for v in model.free_RVs if v.name not in (*held, *cut.lost)]
+        own = [v for v in model.free_RVs if v.name not in (*held, *pruning.lost)]
         own.sort(key=lambda variable: not variable.dtype.startswith("float"))
         self.own = {variable.name: model.rvs_to_values[variable] for variable in own}
         shapes = {name: point.shape for name, point in self._point({}).items()}
@@ -304,7 +304,7 @@ class _Merging:
         )
         swaps = {v: v.type.filter_variable(pieces[k].astype(v.dtype)) for k, v in inputs.items()}
 
-        potentials = [v for v in model.potentials if v.name not in cut.lost]
+        potentials = [v for v in model.potentials if v.name not in pruning.lost]
         total = model.logp([*own, *(model[k] for k in random), *model.observed_RVs, *potentials])
         if random:  # An impossible link may leave the rest undefined.
             total = pt.switch(pt.isneginf(model.logp([model[k] for k in random])), -np.inf, total)

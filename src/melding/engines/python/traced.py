@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from melding.arrays import Array, Axis, Values, count_of
-from melding.engines.graph import Cut, Graph, UnknownPrior
+from melding.engines.graph import Graph, Pruning, UnknownPrior
 from melding.engines.installed import EngineError
 from melding.engines.program import Foreign, ProgramPart
 from melding.engines.stated import FlatPrior
@@ -136,7 +136,7 @@ class TracedPart(ProgramPart):
     def compile(
         self, held: Sequence[str], orders: Mapping[str, Order], initial: Values
     ) -> Compiled:
-        """With the nodes `held` as links, and without what `self.severed` takes out."""
+        """With the nodes `held` as links, and without what `self.pruned` takes out."""
         raise NotImplementedError
 
     @contextmanager
@@ -170,7 +170,7 @@ class TracedPart(ProgramPart):
         computed = [
             node
             for node in self.nodes(links)
-            if self.variables[node].kind == "computed" and node not in self.severed.links
+            if self.variables[node].kind == "computed" and node not in self.pruned.links
         ]
         if not computed:
             return ""
@@ -191,12 +191,12 @@ class TracedPart(ProgramPart):
         can_be_drawn = node not in graph.confined and not self.variables[node].is_flat
         return Simulated(self, node) if can_be_drawn else Stated(self, node)
 
-    def find_cut(self, links: Collection[str], others: Collection[str]) -> Cut:
-        return self._graph().cut(self.nodes(links), self.nodes(others))
+    def find_pruning(self, links: Collection[str], others: Collection[str]) -> Pruning:
+        return self._graph().pruning(self.nodes(links), self.nodes(others))
 
     def drop_lost(self) -> None:
         if self.keeps_all:
-            lost = self.severed.lost.difference(self.links)
+            lost = self.pruned.lost.difference(self.links)
             self.recorded = [name for name in self.recorded if name not in lost]
 
     def draw_prior(self, links: Collection[str], rng: np.random.Generator) -> Values:

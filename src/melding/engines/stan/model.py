@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from melding.arrays import Array, Values
-from melding.engines.graph import Cut, UnknownPrior
+from melding.engines.graph import Pruning, UnknownPrior
 from melding.engines.installed import FIXES, EngineError, require, status
 from melding.engines.program import FilePart, Program
 from melding.errors import MeldingError, check_dict, listed, warn
@@ -192,7 +192,7 @@ class _StanPart(FilePart):
         )
         return priors.stated(self._in_code(self.key_of(link)))
 
-    def find_cut(self, links: Collection[str], others: Collection[str]) -> Cut:
+    def find_pruning(self, links: Collection[str], others: Collection[str]) -> Pruning:
         raise UnknownPrior("Stan has no graph (declare the link as data, with no prior)")
 
     def draw_prior(self, links: Collection[str], rng: np.random.Generator) -> Values:

@@ -1,0 +1,191 @@
+"""The cut: a submodel takes its links, with all their uncertainty, and gives nothing back.
+
+Its target is p(phi | the other submodels) p_m(psi_m | phi, Y_m). No single Markov chain has that
+as its limit, since the normalising constant of the second factor depends on phi and is unknown
+(Plummer, Statistics and Computing 25, 2015). So each stored draw gets an *inner chain* for psi_m,
+of which only the last state is kept. One that is too short lags behind its links.
+
+An inner chain starts where the last one ended, shifted by a regression on the links. Its length is
+doubled until its halfway states have forgotten that start, and cannot be told from its last ones.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import stats
+from sklearn.linear_model import RidgeCV
+
+from melding.arrays import Array, evenly
+from melding.core.blocks import Proposals
+from melding.core.merge import Indices
+from melding.core.plan import Node, Side
+from melding.core.stages import Stages
+from melding.core.target import Stored
+from melding.errors import Concern, MeldingError, listed
+from melding.model.part import Length
+from melding.runtime import progress
+
+from .adaptive import AdaptiveMerge
+from .assisted import AssistedMerge, Record, Usage
+from .treatments import Treatment
+
+PILOT = 200  # Stored draws on which a length is first tried.
+SHORTEST, LONGEST = 2, 512  # Sweeps in an inner chain, for each of `thin`.
+# What halfway states may show, beyond chance. Twice the length leaves about the square of each.
+MEMORY = 0.15  # Their correlation with where they started.
+CHANGE = 0.05  # A change in a mean, in sds, or in a variance or the log density, in its units.
+CHANCE = 3.5  # Standard errors.
+
+
+class Cut(Treatment):
+    """A merge has this for all of its sides, or for none, and `CutMerge` then runs it."""
+
+    name = "cut"
+
+    def stored(self, stages: Stages[Record], node: Node, side: Side, replicate: int) -> Stored:
+        return Stored(side.name, stages.collect(side.stage, replicate, side.names))  # No units.
+
+
+class CutMerge(AssistedMerge):
+    def sample(self, length: Length) -> Record:
+        self._require_possible()
+        self.inner, self.is_settled = SHORTEST * length.thin, True
+        self.longest, self.is_warming = LONGEST * length.thin, True
+        stage = AdaptiveMerge.sample(self, length._replace(thin=1))
+        record = Record(stage.values, stage.indices, thin=length.thin, merge=self)
+        for key, stored in self.stored.items():
+            record.sides[key] = Usage(stored.size, Cut.name, self.inner)
+        if not self.is_settled:
+            message = (
+                f"the cut at '{self.name}' has inner chains of {self.inner} sweeps, and halving "
+                "them changes its draws, so they may still lag behind the links."
+            )
+            remedy = "A `gradient`, or parameters that depend less on the links, may help too."
+            record.concerns.append(
+                Concern("short-cut", self.name, message, remedy, thin=4 * length.thin)
+            )
+        return record
+
+    def _require_possible(self) -> None:
+        """A meld would reject a draw outside this submodel's bounds, and that is feedback."""
+        for key, side in self.sides.items():
+            share = np.mean(side.log_weights == -np.inf)
+            if share:
+                raise MeldingError(
+                    f"'{self.name}' is cut, so it must take every draw of "
+                    f"{listed(self.stored[key].values)} from '{key}', but {share:.2%} of them lie "
+                    "outside its bounds. Widen those, or narrow the other's."
+                )
+
+    def warm_up(self, length: Length) -> None:
+        """Tune the kernel at one typical draw of the links. Then find a length on a few draws."""
+        for side in self.sides.values():
+            spread = np.abs(side.draws[0] - np.median(side.draws[0], axis=0))
+            side.current[:] = (spread / (spread.mean(axis=0) + 1e-300)).sum(axis=1).argmin()
+        AdaptiveMerge.warm_up(self, length)
+        self.is_warming = False
+        if self.z.size:
+            rows = {k: self.rng.integers(side.size, size=PILOT) for k, side in self.stored.items()}
+            self.slopes = np.zeros((self._links(rows).shape[1], self.z.size))
+            self.home = self._links({k: side.current for k, side in self.sides.items()})[0]
+            self._lengthen_on(rows)
+
+    def tune(self, windows_left: int, length: Length) -> None:
+        AdaptiveMerge.tune(self, windows_left, length)
+
+    def sweep(self, proposals: Mapping[str, Proposals], draws: Array) -> Array:
+        """No stored draw is ever proposed."""
+        for key, proposed in proposals.items():
+            proposed.chosen[:] = self.sides[key].current
+        progress.watch(self.kernel.sweeps)
+        return AdaptiveMerge.sweep(self, {}, draws)
+
+    def run(self, count: int, thin: int) -> tuple[Array, Indices]:
+        if self.is_warming:
+            return super().run(count, thin)
+        # The first side keeps its order, so that R-hat and the ESS see how well it had mixed.
+        rows = {key: np.arange(count) * side.size // count for key, side in self.stored.items()}
+        rows |= {key: self.rng.permutation(rows[key]) for key in list(rows)[1:]}
+        points = self._lengthen_on(rows) if self.z.size else np.empty((count, 0))
+        return points, {key: index[:, None] for key, index in rows.items()}
+
+    def _links(self, rows: Indices) -> Array:
+        return np.hstack([side.draws[0, rows[key]] for key, side in self.sides.items()])
+
+    def _lengthen_on(self, rows: Indices) -> Array:
+        """The last state of an inner chain at each of these stored draws."""
+        links = self._links(rows)
+        # In a random order a lag shows, as the last links say nothing of the next.
+        order = self.rng.permutation(len(links))
+        while True:
+            states = [self._inner_chain(rows, row, links[row]) for row in order]
+            halfway, last = np.array(states).swapaxes(0, 1)
+            expected = self._regress(links[order], last[:, :-1])
+            self.is_settled = _are_alike(halfway, last) and _has_forgotten(
+                halfway[1:, :-1] - expected[1:], last[:-1, :-1] - expected[:-1]
+            )
+            if self.is_settled or self.inner >= self.longest:
+                return last[np.argsort(order), :-1]
+            self.inner *= 2
+
+    def _inner_chain(self, rows: Indices, row: int, links: Array) -> Array:
+        """Its halfway and last states. Each is `z`, and then the log density."""
+        for key, side in self.sides.items():
+            side.current[:] = rows[key][row]
+        before, shift = self.z.copy(), (links - self.home) @ self.slopes
+        self.home = links
+        self.kernel.centre[:] += shift
+        for start in (before + shift, before):
+            self.z[:] = start
+            if self._log_density() > -np.inf:
+                break
+        else:
+            self._start_afresh()
+        states = []
+        for _ in range(2):
+            self.sweep({}, np.zeros(self.inner // 2))
+            states.append(np.append(self.z, self._log_density()))
+        return np.array(states)
+
+    def _log_density(self) -> float:
+        jacobian = self.place()
+        return jacobian + self.target(self.x) if jacobian > -np.inf else -np.inf
+
+    def _start_afresh(self) -> None:
+        """Where the links limit the range of the own parameters, the last state may not serve."""
+        self.holding = True
+        try:
+            self.start()
+        except MeldingError as error:
+            point = self.target.point(self.x)
+            links = {name: point[name] for side in self.stored.values() for name in side.values}
+            raise MeldingError(
+                f"'{self.name}' is cut, so it must take every draw of its links, but at "
+                f"{links} {error}"
+            ) from None
+
+    def _regress(self, links: Array, points: Array) -> Array:
+        """Fit the slopes of `z` on the links, shrunk as cross-validation bids. Return the fit."""
+        scale = np.where(np.ptp(links, axis=0) > 0, links.std(axis=0), np.inf)
+        standard, fitted = (links - links.mean(axis=0)) / scale, evenly(len(links), 2000)
+        ridge = RidgeCV(np.geomspace(1e-4, 1e6, 11)).fit(standard[fitted], points[fitted])
+        self.slopes = ridge.coef_.reshape(self.z.size, -1).T / scale[:, None]
+        expected = ridge.predict(standard).reshape(points.shape)
+        self.kernel.centre[:] = expected[-1]
+        return expected
+
+
+def _are_alike(halfway: Array, last: Array) -> bool:
+    """Whether the second halves of the inner chains changed no mean, variance or log density."""
+    centre, sd = last.mean(axis=0), last.std(axis=0) + 1e-300
+    first, second = (halfway - centre) / sd, (last - centre) / sd
+    changes = np.column_stack([second - first, second**2 - first**2, (last - halfway)[:, -1]])
+    error = changes.std(axis=0) / np.sqrt(len(changes))
+    return bool(np.all(np.abs(changes.mean(axis=0)) <= CHANGE + CHANCE * error))
+
+
+def _has_forgotten(halfway: Array, start: Array) -> bool:
+    """Both are residuals from the regression. Ranks keep a few wild ones from deciding."""
+    first, second = (stats.rankdata(states, axis=0) / len(states) for states in (halfway, start))
+    correlations = 12 * ((first - first.mean(axis=0)) * second).mean(axis=0)
+    return bool(correlations.max() <= MEMORY + 2 / np.sqrt(len(start)))
