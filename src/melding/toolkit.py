@@ -3,6 +3,7 @@
 None of it is about melding, and none of it is a public promise.
 """
 
+# ruff: noqa: F401
 from .arrays import Array, Values
 from .diagnostics.effective import mixing
 from .errors import Advice, listed
@@ -21,30 +22,3 @@ from .runtime.storage import (
     write_text,
 )
 from .runtime.workers import cores, exit_quickly, run_tasks
-
-__all__ = [
-    "Advice",
-    "Array",
-    "Table",
-    "Values",
-    "cache_home",
-    "cores",
-    "exit_quickly",
-    "fingerprint",
-    "listed",
-    "load",
-    "mixing",
-    "normalise",
-    "read_r",
-    "read_table",
-    "read_text",
-    "remove_abandoned",
-    "replacing",
-    "run_tasks",
-    "save",
-    "scratch_folder",
-    "source_hash",
-    "timed",
-    "was_saved",
-    "write_text",
-]

@@ -5,7 +5,7 @@ stage of the sequential sampler (Appendix B). With none it is ordinary MCMC, as 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -31,6 +31,14 @@ class Stage:
     @property
     def count(self) -> int:
         return len([*self.values.values(), *self.indices.values()][0])
+
+    def with_links(self, stored: Iterable[Stored], rows: Array | slice = slice(None)) -> Values:
+        """Its own variables, beside the stored draws that it used."""
+        values = {name: draws[rows] for name, draws in self.values.items()}
+        for side in (side for side in stored if side.name in self.indices):
+            index = self.indices[side.name][rows]
+            values |= {name: take(draws, index) for name, draws in side.values.items()}
+        return values
 
 
 def take(draws: Array, index: Array) -> Array:
@@ -68,12 +76,10 @@ class Merge(ABC):
             side.accepted[:] = 0
         self.points, self.indices = self.run(length.draws, length.thin)
 
-        indices: Indices = {}
+        indices = {k: v if self.stored[k].units else v[:, 0] for k, v in self.indices.items()}
         links: Values = {}
-        for key, stored in self.stored.items():
-            indices[key] = self.indices[key] if stored.units else self.indices[key][:, 0]
-            if self.model.derived or self.model.report:  # Those may depend on the links.
-                links |= {name: take(v, indices[key]) for name, v in stored.values.items()}
+        if self.model.derived or self.model.report:  # Those may depend on the links.
+            links = Stage({}, indices).with_links(self.stored.values())
         values = self.own.constrain(self.points)[0] | links
         values |= self.model.derive(values, length.draws)
         if self.model.report:

@@ -100,11 +100,7 @@ class Node:
 
 
 def plan(
-    chain: BoundChain,
-    pool: Pool | None,
-    sequential: bool = False,
-    split: str = "subposterior",
-    bridge: Bridge | None = None,
+    chain: BoundChain, pool: Pool | None, sequential: bool, split: str, bridge: Bridge
 ) -> Node:
     """The last stage, with the tree under it. A single submodel has no pool."""
     root = _arrange(chain, range(len(chain)), sequential, bridge)
@@ -166,7 +162,7 @@ def _without_constants(chain: BoundChain, powers: dict[Scope, float]) -> dict[Sc
     return kept
 
 
-def _arrange(chain: BoundChain, span: range, sequential: bool, bridge: Bridge | None) -> Node:
+def _arrange(chain: BoundChain, span: range, sequential: bool, bridge: Bridge) -> Node:
     """The tree for a run of submodels. Its root is the one to be merged last."""
 
     def can_close(position: int, link: int) -> bool:
@@ -189,12 +185,10 @@ def _arrange(chain: BoundChain, span: range, sequential: bool, bridge: Bridge | 
         able = [p for p in span if all(can_close(p, link) for link in links_inside(p))]
         position = min(able, key=preference)
         model, left = chain.parts[position], range(span.start, position)
-    elif bridge:
+    else:
         position = gaps[len(gaps) // 2]
         model = bridge(chain.parts[position], chain.parts[position + 1], chain.links[position])
         left = range(span.start, position + 1)
-    else:
-        raise MeldingError(chain.parts[gaps[0]].why_no_density(chain.links[gaps[0]]))
     right = range(position + 1, span.stop)
 
     def side(run: range, neighbour: int, link: int) -> Side:

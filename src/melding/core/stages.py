@@ -8,12 +8,13 @@ first, then melded draw 5 is those three rows side by side.
 Each Markov chain of a stage is given its own Markov chain of the stages below. So there are
 several independent *replicates* of the whole scheme, whose spread shows the error of every stage.
 
-`melding.sample` takes the `levels` in turn. For each stage and replicate it calls `run_stage` on
+`melding.sample` takes the `levels` in turn. For each stage and replicate it runs a `Job` with
 what `Stages` gives, and puts the result in `finished`. At the end it calls `collect` on the root.
 """
 
 import zlib
-from collections.abc import Callable, Collection, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
@@ -29,10 +30,6 @@ from .plan import Node, Side
 from .target import Stored, values_of
 
 Result = TypeVar("Result", bound=Stage)
-# What makes a `Merge` of these, and returns its sample.
-Sampler = Callable[
-    [Conditional, Sequence[Term], Sequence[Stored], Length, np.random.Generator], Stage
-]
 
 
 def levels(nodes: Collection[Node]) -> Iterator[list[Node]]:
@@ -41,19 +38,27 @@ def levels(nodes: Collection[Node]) -> Iterator[list[Node]]:
         yield [node for node in nodes if node.height == height]
 
 
-def run_stage(
-    node: Node,
-    replicate: int,
-    stored: Sequence[Stored],
-    length: Length,
-    rng: np.random.Generator,
-    merge: Sampler,
-) -> Stage:
-    """One Markov chain of one stage, whose factor is its submodel's density times its `terms`."""
-    if node.is_drawn:  # Stage one, where g_m is the submodel's ordinary posterior.
-        return Stage(node.model.draw(length, rng, replicate))
-    model = node.model.conditional(values_of(stored), rng, replicate)
-    return merge(model, node.terms, stored, length, rng)
+@dataclass
+class Job(ABC):
+    """One Markov chain of one stage, with all that it is given."""
+
+    node: Node
+    replicate: int
+    stored: Sequence[Stored]  # One for each of the node's sides.
+    length: Length
+    rng: np.random.Generator
+
+    def run(self) -> Stage:
+        """The stage's factor is its submodel's density, times the terms that the plan gave it."""
+        part = self.node.model
+        if self.node.is_drawn:  # Stage one, where g_m is the submodel's ordinary posterior.
+            return Stage(part.draw(self.length, self.rng, self.replicate))
+        model = part.conditional(values_of(self.stored), self.rng, self.replicate)
+        return self.merge(model, self.node.terms)
+
+    @abstractmethod
+    def merge(self, model: Conditional, terms: Sequence[Term]) -> Stage:
+        """Make a `Merge` of these and the stored draws, with some kernel, and return its sample."""
 
 
 @dataclass

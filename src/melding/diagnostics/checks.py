@@ -47,10 +47,10 @@ def check_merge(merge: AssistedMerge) -> list[Concern]:
 def check_stages(run: Run, sides: list[SideStats]) -> list[Concern]:
     found = []
     for node in run.in_use():
-        for record in run.records(node):
-            found += [concern._replace(scope=frozenset(node.span)) for concern in record.concerns]
+        own = [concern for record in run.records(node) for concern in record.concerns]
         for check in (inputs.check_own_draws, check_stan, check_particles):
-            found += attempt(check, run, node)
+            own += attempt(check, run, node)
+        found += [concern._replace(scope=frozenset(node.span)) for concern in own]
         for side in run.ways[node].fitted:  # A fitted density would hide chains that disagree.
             found += attempt(check_convergence, run, side.stage, np.inf)
     for position in range(len(run.chain)):
@@ -177,8 +177,7 @@ def check_particles(run: Run, node: Node) -> Iterator[Concern]:
             f"the tempered merge at '{node.model.name}' may be biased, as its particles did not "
             f"settle in {listed(dict.fromkeys(stuck))}.",
             "Give a `gradient`, or write the parameters so that they depend less on one another.",
-            frozenset(node.span),
-            4 * run.length.thin,
+            thin=4 * run.length.thin,
         )
 
 

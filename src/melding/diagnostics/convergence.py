@@ -173,33 +173,17 @@ def check_stan(run: Run, node: Node) -> Iterator[Concern]:
     if isinstance(node.model, DrawsPart):
         remedy += " Or run it again with a higher adapt_delta."
     diverged = sum(map(np.sum, found.get("divergent__", ())))
-    if diverged:
-        yield Concern(
-            "stan-divergent",
-            name,
-            f"{diverged:.0f} of the {count} draws of '{name}' ended in a divergence, so they may "
-            f"miss part of its posterior.",
-            remedy,
-            frozenset(node.span),
-        )
     deep = sum(map(np.sum, found.get("at_most_depth__", ())))
+    draws = f"of the {count} draws of '{name}'"
+    if diverged:
+        fault = "ended in a divergence, so they may miss part of its posterior."
+        yield Concern("stan-divergent", name, f"{diverged:.0f} {draws} {fault}", remedy)
     if deep:
-        yield Concern(
-            "stan-depth",
-            name,
-            f"{deep:.0f} of the {count} draws of '{name}' reached the greatest tree depth, so "
-            "it explored slowly.",
-            "Put the program's parameters on similar scales.",
-            frozenset(node.span),
-        )
+        message = f"{deep:.0f} {draws} reached the greatest tree depth, so it explored slowly."
+        rescale = "Put the program's parameters on similar scales."
+        yield Concern("stan-depth", name, message, rescale)
     energies = [e for e in found.get("energy__", ()) if len(e) > 50 and np.ptp(e)]
     bfmi = min((float(array_stats.bfmi(energy[None])[0]) for energy in energies), default=1.0)
     if bfmi < thresholds.BFMI:
-        yield Concern(
-            "stan-energy",
-            name,
-            f"a chain of '{name}' has an energy fraction (E-BFMI) of {bfmi:.2f}, so it may have "
-            f"missed its tails.",
-            remedy,
-            frozenset(node.span),
-        )
+        fault = f"has an energy fraction (E-BFMI) of {bfmi:.2f}, so it may have missed its tails."
+        yield Concern("stan-energy", name, f"a chain of '{name}' {fault}", remedy)

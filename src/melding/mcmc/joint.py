@@ -41,7 +41,9 @@ class Joined(Treatment):
         return Stored(side.name, stages.collect(side.stage, replicate, links))
 
     def submodels(self, side: Side, links: Values, rng: np.random.Generator) -> list[Conditional]:
-        return side_as_models(side, links, rng)
+        """Each has the factors of the pool that its stage had. `links` show a program shapes."""
+        models = {node: node.model.conditional(links, rng, 0) for node in side.stage.walk()}
+        return [replace(model, terms=[*model.terms, *node.terms]) for node, model in models.items()]
 
     def planes(self, side: Side, links: Values) -> list[list[str]]:
         """A program states the constraints of a simplex, say, only by a density of zero."""
@@ -58,16 +60,6 @@ def why_not_joint(chain: BoundChain, top: Node, side: Side) -> str:
         if reason and not node.model.fixed:
             return reason
     return ""
-
-
-def side_as_models(side: Side, links: Values, rng: np.random.Generator) -> list[Conditional]:
-    """Every submodel of a side, with the factors of the pool that its stage had.
-
-    A program learns the shapes of its links from these draws of them.
-    """
-    models = [node.model.conditional(links, rng, 0) for node in side.stage.walk()]
-    pairs = zip(models, side.stage.walk(), strict=True)
-    return [replace(model, terms=[*model.terms, *node.terms]) for model, node in pairs]
 
 
 def as_one(models: Sequence[Conditional], start: Mapping[str, Any]) -> Conditional:

@@ -22,7 +22,7 @@ STEADY = 0.25
 CHUNK = 2000
 
 
-def offsets_for(merge: AdaptiveMerge, keys: Sequence[str], free: bool = True) -> dict[str, Array]:
+def offsets_for(merge: AdaptiveMerge, keys: Sequence[str], free: bool) -> dict[str, Array]:
     """For each side and stored draw, the fitted value of the unconstrained own parameters.
 
     With `free`, the regression is on the logs or logits of bounded links.

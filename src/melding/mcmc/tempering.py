@@ -16,15 +16,15 @@ from scipy import optimize, special
 
 from melding.arrays import Array, Values, columns_of, count_of, evenly
 from melding.core.plan import Node, Side
-from melding.core.stages import Stages
+from melding.core.stages import Job, Stages
 from melding.core.target import Stored, values_of
 from melding.errors import MeldingError
 from melding.model.density import Term
-from melding.model.part import Conditional, Length
+from melding.model.part import Conditional
 from melding.model.supports import Layout, holds, support_of
 
 from .assisted import AssistedMerge, Record
-from .joint import as_one, derived_of, side_as_models
+from .joint import Joined, as_one, derived_of
 from .kernels import gradient_slots
 from .particles import Block, Particles
 from .treatments import Treatment
@@ -54,15 +54,10 @@ def can_temper(node: Node, exact: Sequence[Side]) -> bool:
     return bool(exact) and in_python and all(stage.model.fixed for stage in others)
 
 
-def tempered_merge(
-    node: Node,
-    model: Conditional,
-    stored: Sequence[Stored],
-    length: Length,
-    rng: np.random.Generator,
-) -> Record:
-    """`stored` holds every variable of each side."""
-    models = [model, *(one for side in node.sides for one in side_as_models(side, {}, rng))]
+def tempered_merge(job: Job, model: Conditional) -> Record:
+    """The job's stored draws hold every variable of each side."""
+    node, stored, length, rng = job.node, job.stored, job.length, job.rng
+    models = [model, *(one for side in node.sides for one in Joined().submodels(side, {}, rng))]
     joint, count = as_one(models, {}), max(FEWEST_PARTICLES, length.draws // DRAWS_EACH)
     pilot = AssistedMerge(node.model.name, model, node.terms, stored, rng)
     stage = pilot.sample(length._replace(draws=FEWEST_PARTICLES))

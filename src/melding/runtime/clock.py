@@ -12,43 +12,35 @@ Result = TypeVar("Result")
 _compiling_threads: set[int] = set()
 
 
-class _Stops(threading.local):
+class _Stops(threading.local, event.Listener):
     depth = 0  # Compilations may be nested, and only the outermost counts.
     since = total = 0.0
 
-    def begin(self) -> None:
+    def on_start(self, _: Any = None) -> None:
         if not self.depth:
             self.since = time.perf_counter()
             _compiling_threads.add(threading.get_ident())
         self.depth += 1
 
-    def end(self) -> None:
+    def on_end(self, _: Any = None) -> None:
         self.depth -= 1
         if not self.depth:
             self.total += time.perf_counter() - self.since
             _compiling_threads.discard(threading.get_ident())
 
 
-class _NumbaListener(event.Listener):
-    def on_start(self, _: Any) -> None:
-        _stops.begin()
-
-    def on_end(self, _: Any) -> None:
-        _stops.end()
-
-
 _stops = _Stops()
-event.register("numba:compiler_lock", _NumbaListener())
+event.register("numba:compiler_lock", _stops)
 
 
 @contextmanager
 def compiling() -> Iterator[None]:
     """Mark a block as compilation by an engine. Numba's is noticed without this."""
-    _stops.begin()
+    _stops.on_start()
     try:
         yield
     finally:
-        _stops.end()
+        _stops.on_end()
 
 
 def count_as_compiling(seconds: float) -> None:

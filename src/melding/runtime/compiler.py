@@ -31,7 +31,7 @@ from melding.vectors import Flat
 
 from .adapters import NumbaWriter, Writer
 from .callbacks import Callback
-from .clock import timed
+from .clock import compiling, timed
 from .fingerprint import fingerprint
 from .storage import cache_home, write_text
 from .user_code import VersionedCache, version_of
@@ -42,6 +42,7 @@ _pasted = numba.njit(inline="always")
 _VECTOR = numba.float64[::1]
 _ARGUMENTS = (_VECTOR, numba.int64, _VECTOR, numba.int64[::1])  # Of a `Flat`'s function.
 _loops: dict[Any, dict[Any, Callable[..., None]]] = defaultdict(dict)
+_built: dict[str, Any] = {}
 _plain_seconds: dict[Any, float] = defaultdict(float)
 
 
@@ -97,6 +98,15 @@ def _compile_loop(function: Any, flats: int, arguments: Sequence[Any]) -> Callab
     passed = ", ".join(triples + values[3 * flats :])
     source = f"loop = pasted(f0)\ndef generated({', '.join(names)}):\n    return loop({passed})\n"
     return _compile(source, (function,), tuple(kinds), function.__name__)
+
+
+def built_once(inputs: object, build: Callable[[], Any]) -> Any:
+    """For an engine's own compilation, which each process does once for the same `inputs`."""
+    key = fingerprint(inputs)
+    if key not in _built:
+        with compiling():
+            _built[key] = build()
+    return _built[key]
 
 
 def flat_from(

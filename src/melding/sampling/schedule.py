@@ -189,7 +189,7 @@ class Schedule(Run):
         way, length, part = self.ways[node], self.length_of(node), node.model
         stored = [way.treatments[side].stored(self, node, side, replicate) for side in node.sides]
         length = length._replace(thin=length.thin * way.thin)
-        task = Task(self.chain, node, replicate, way, stored, length, self.rng(node, replicate))
+        task = Task(node, replicate, stored, length, self.rng(node, replicate), self.chain, way)
         if not (node.is_drawn and isinstance(part, PythonPart) and part.draws_by_unit):
             return [task]
         streams = list(enumerate(task.rng.spawn(part.units or 0)))

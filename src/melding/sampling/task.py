@@ -1,4 +1,4 @@
-"""What one task does, wherever it runs: the core's `run_stage`, with its checks and its time."""
+"""What one task does, wherever it runs: the core's `Job`, with its checks and its time."""
 
 import threading
 from collections.abc import Mapping, Sequence
@@ -8,13 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from melding.arrays import Values, evenly
-from melding.core.merge import take
+from melding.arrays import evenly
 from melding.core.normal import with_normal_priors
-from melding.core.plan import Node
 from melding.core.pools import Scope
-from melding.core.stages import run_stage
-from melding.core.target import Stored, values_of
+from melding.core.stages import Job
+from melding.core.target import values_of
 from melding.diagnostics.checks import check_merge
 from melding.errors import collecting, passing_on_warnings
 from melding.mcmc import joint
@@ -22,7 +20,7 @@ from melding.mcmc.assisted import AssistedMerge, Record, Usage
 from melding.mcmc.tempering import Tempered, tempered_merge
 from melding.model.chain import BoundChain
 from melding.model.density import Density, Term
-from melding.model.part import Conditional, Length
+from melding.model.part import Conditional
 from melding.runs import Way
 from melding.runtime.clock import timed
 from melding.runtime.progress import Meter
@@ -38,14 +36,9 @@ def turn_for(chain: BoundChain) -> AbstractContextManager[Any]:
 
 
 @dataclass
-class Task:
+class Task(Job):
     chain: BoundChain
-    node: Node
-    replicate: int
     way: Way
-    stored: Sequence[Stored]
-    length: Length
-    rng: np.random.Generator
     units: Mapping[int, np.random.Generator] = field(default_factory=dict)  # If it draws a batch.
 
     @property
@@ -58,7 +51,7 @@ class Task:
             with collecting() as concerns, passing_on_warnings(self.node.model.name):
                 record, seconds, compile_seconds = timed(self._sample_and_check)
             if evidence:
-                values = _with_links(record, self.stored, evenly(record.count, validation.POINTS))
+                values = record.with_links(self.stored, evenly(record.count, validation.POINTS))
                 record.evidence = validation.gather(self.node, values, trial)
         record.concerns += concerns
         return replace(record, merge=None, seconds=seconds, compile_seconds=compile_seconds)
@@ -67,30 +60,21 @@ class Task:
         part: Any = self.node.model
         if self.units:
             return Record(part.draw_units(self.length, self.units), thin=self.length.thin)
-        stage = run_stage(
-            self.node, self.replicate, self.stored, self.length, self.rng, self._merge
-        )
+        stage = self.run()
         if not isinstance(stage, Record):  # The submodel drew it.
             return Record(stage.values, thin=self.length.thin)
         assert stage.merge
         stage.concerns = check_merge(stage.merge)
         return stage
 
-    def _merge(
-        self,
-        model: Conditional,
-        terms: Sequence[Term],
-        stored: Sequence[Stored],
-        length: Length,
-        rng: np.random.Generator,
-    ) -> Record:
+    def merge(self, model: Conditional, terms: Sequence[Term]) -> Record:
         """Sides that are not proposed enter the target by densities, as their treatments say."""
-        node, treatments = self.node, self.way.treatments
+        node, stored, rng, treatments = self.node, self.stored, self.rng, self.way.treatments
         if any(isinstance(treatment, Tempered) for treatment in treatments.values()):
-            return tempered_merge(node, model, stored, length, rng)
+            return tempered_merge(self, model)
         entering = {side: how for side, how in treatments.items() if not how.proposes}
         if not entering:
-            return AssistedMerge(node.model.name, model, terms, stored, rng).sample(length)
+            return AssistedMerge(node.model.name, model, terms, stored, rng).sample(self.length)
 
         by_name, links = {side.name: side for side in stored}, values_of(stored)
         proposed = [by_name[side.name] for side in node.sides if side not in entering]
@@ -107,25 +91,16 @@ class Task:
         if normals:
             terms = with_normal_priors(self.chain, node, normals)
 
-        record = AssistedMerge(node.model.name, model, terms, proposed, rng).sample(length)
+        record = AssistedMerge(node.model.name, model, terms, proposed, rng).sample(self.length)
         for name in set(model.parameters).difference(*(one.parameters for one in models)):
             del record.values[name]  # The free elements of a plane.
-        melded = _with_links(record, proposed)
+        melded = record.with_links(proposed)
         for side, treatment in entering.items():
             others, adjustment = treatment.adjusted(side, melded, rng)
             record.values |= others
             count = by_name[side.name].size if by_name[side.name].values else 0
             record.sides[side.name] = Usage(count, treatment.name, adjustment=adjustment)
         return record
-
-
-def _with_links(record: Record, stored: Sequence[Stored], rows: Any = slice(None)) -> Values:
-    values = {name: draws[rows] for name, draws in record.values.items()}
-    for side in stored:
-        if side.name in record.indices:
-            index = record.indices[side.name][rows]
-            values |= {name: take(draws, index) for name, draws in side.values.items()}
-    return values
 
 
 def side_by_side(parts: Sequence[Record]) -> Record:

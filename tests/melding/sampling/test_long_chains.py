@@ -10,6 +10,7 @@ from scipy import stats
 
 import melding
 from melding import Chain, Draws, LogPool, MeldingWarning, Real, Submodel
+from melding.approximate.sides import Junction
 from melding.core.plan import plan
 from melding.model.chain import BoundChain
 from melding_paper.studies.long_chain import gaussian
@@ -44,7 +45,7 @@ def test_gaussian_chains_match_their_exact_moments(length, method):
 
 def test_odd_submodels_go_first_and_the_tree_is_balanced():
     problem = gaussian.simulate(51)
-    root = plan(BoundChain(problem.chain()), problem.pool(), False, "subposterior")
+    root = plan(BoundChain(problem.chain()), problem.pool(), False, "subposterior", Junction)
     assert {node.position for node in root.walk() if not node.sides} == set(range(0, 51, 2))
     assert root.height == 5
 

@@ -21,7 +21,7 @@ from melding.model.density import Density, Term
 from melding.model.part import Conditional, Length, Update, part_of
 from melding.model.supports import Integer, Layout, Real, support_of
 from melding.runtime.clock import compiling
-from melding.runtime.fingerprint import fingerprint
+from melding.runtime.compiler import built_once
 
 from . import dialect, r_session
 from .priors import BugsPart
@@ -29,7 +29,6 @@ from .priors import BugsPart
 TYPICAL_STARTS, RANDOM_STARTS = 5, 10
 CONSTRAINTS = {("ddirch", 1): [SHARES], ("dwish", 2): [SYMMETRIC], ("dinvwish", 2): [SYMMETRIC]}
 NO_LINKS = np.zeros(0)
-_built: dict[str, Any] = {}  # Compiling takes a minute, so each process does it once.
 
 
 class Nimble(Program):
@@ -86,15 +85,13 @@ class _NimblePart(BugsPart):
         return self._call("nimble_check", code, self.data, [*self.starts[0], *self.undefined])
 
     def _model(self) -> Any:
-        """NIMBLE's model of the program, not compiled. Each process builds it once."""
+        """NIMBLE's model of the program, not compiled."""
         self._check()
-        code = dialect.for_nimble(self.source, self.path)
-        arguments = code, self.data, self.starts[0], self.functions
-        key = fingerprint(arguments)
-        if key not in _built:
-            with compiling():
-                _built[key] = self._call("nimble_model", *arguments)
-        return _built[key]
+        return self._once("nimble_model", self.functions)
+
+    def _once(self, function: str, *more: Any) -> Any:
+        arguments = dialect.for_nimble(self.source, self.path), self.data, self.starts[0], *more
+        return built_once([function, arguments], lambda: self._call(function, *arguments))
 
     def _labels(self, link: str, model: Any) -> Array:
         """NIMBLE's name for each element of a link, in the shape that the program gives it."""
@@ -158,22 +155,9 @@ class _NimblePart(BugsPart):
             raise dialect.explain("NIMBLE", str(error), self.source, self.path) from None
 
     def _build(self, stored: Collection[str]) -> Any:
-        code = dialect.for_nimble(self.source, self.path)
-        arguments = (
-            code,
-            self.data,
-            self.starts[0],
-            self.nodes(stored),
-            self.recorded,
-            self.functions,
-            self.nodes([link for link in stored if link in self.inputs]),
-            sorted(self.severed.removed),
-        )
-        key = fingerprint(arguments)
-        if key not in _built:
-            with compiling():
-                _built[key] = self._call("nimble_build", *arguments)
-        return _built[key]
+        held, removed = self.nodes(stored), sorted(self.severed.removed)
+        inputs = self.nodes([link for link in stored if link in self.inputs])
+        return self._once("nimble_build", held, self.recorded, self.functions, inputs, removed)
 
     def run(self, length: Length, seed: int, initial: Values) -> Values:
         with r_session.LOCK:

@@ -19,7 +19,7 @@ from melding.model.density import Density
 from melding.model.part import Length, part_of
 from melding.model.supports import Integer, Layout, Real
 from melding.runtime.clock import compiling
-from melding.runtime.fingerprint import fingerprint
+from melding.runtime.compiler import built_once
 
 from .traced import Compiled, Traced, TracedPart, Variable, slices_of
 
@@ -40,7 +40,6 @@ CONSTRAINTS = {
     "OrderedVector": [constraints.ORDERED],
     "PositiveOrderedVector": [constraints.ORDERED],
 }
-_samplers: dict[str, Any] = {}  # Each process compiles a sampler once, for all its chains.
 
 
 class NumPyro(Traced):
@@ -162,21 +161,21 @@ class _NumPyroPart(TracedPart):
             sites = handlers.trace(model).get_trace(**self.arguments)
         found = {}
         for name, site in sites.items():
-            if _is_random(site) or site["type"] == "deterministic":
-                support = _support(site["value"])
-                found[name] = Variable("computed", support, _plates(site))
-                if _is_random(site):
-                    described = (
-                        _constraints(site["fn"].support),
-                        _is_built_on("ImproperUniform", site["fn"]),
-                    )
-                    found[name] = Variable("random", support, found[name].axes, *described)
+            if _is_random(site):
+                described = _support(site["value"]), _plates(site), _constraints(site["fn"].support)
+                is_flat = _is_built_on("ImproperUniform", site["fn"])
+                found[name] = Variable("random", *described, is_flat)
+            elif site["type"] == "deterministic":
+                found[name] = Variable("computed", _support(site["value"]), _plates(site))
         return found
 
     @cached_property
     def variables(self) -> Mapping[str, Variable]:
         inputs = {k: Variable("input", _support(self.arguments[k])) for k in self._input_nodes}
         return self._sites_by_kind | inputs
+
+    def _dtype(self, node: str) -> type:
+        return int if isinstance(self.variables[node].support, Integer) else float
 
     def graph(self) -> Graph:
         from numpyro.distributions import Unit
@@ -221,11 +220,10 @@ class _NumPyroPart(TracedPart):
 
         with _in_jax():
             function = jax.jit(self._trace()[node]["fn"].log_prob)
-        kind = int if isinstance(self.variables[node].support, Integer) else float
 
         def log_prior(values: Array) -> Array:
             with _in_jax():
-                return np.asarray(function(values.astype(kind)), float)
+                return np.asarray(function(values.astype(self._dtype(node))), float)
 
         return log_prior
 
@@ -246,13 +244,11 @@ class _NumPyroPart(TracedPart):
     def run(self, length: Length, seed: int, initial: Values) -> Values:
         import jax
 
-        key = fingerprint(self.function, self.arguments, self.settings, length, initial)
+        inputs = self.function, self.arguments, self.settings, length, initial
         with jax.enable_x64(), warnings.catch_warnings(action="ignore"):
-            if key not in _samplers:
-                with compiling():
-                    sampler = jax.jit(partial(self._one_chain, length, initial))
-                    _samplers[key] = sampler.lower(jax.random.key(0)).compile()
-            drawn, statistics = _samplers[key](jax.random.key(seed))
+            traced = jax.jit(partial(self._one_chain, length, initial))
+            sampler = built_once(inputs, lambda: traced.lower(jax.random.key(0)).compile())
+            drawn, statistics = sampler(jax.random.key(seed))
         values = {name: np.array(drawn[name]) for name in self.recorded}
         values |= {name: np.array(statistics[name]) for name in FIELDS}
         if not np.isfinite(values["energy__"]).any():
@@ -340,10 +336,7 @@ class _NumPyroPart(TracedPart):
 
             with _in_jax():
                 found = jax.vmap(of_row)(rows)
-            kinds = {
-                k: int if isinstance(self.variables[k].support, Integer) else float for k in found
-            }
-            return {name: np.asarray(values, kinds[name]) for name, values in found.items()}
+            return {name: np.asarray(values, self._dtype(name)) for name, values in found.items()}
 
         def density(layout: Layout) -> Density:
             with compiling(), _in_jax():

@@ -24,6 +24,7 @@ from melding.model.density import Density
 from melding.model.part import Length, part_of
 from melding.model.supports import Integer, Layout, Real
 from melding.runtime.clock import compiling, count_as_compiling
+from melding.runtime.compiler import built_once
 from melding.runtime.fingerprint import fingerprint
 
 from .traced import Compiled, Traced, TracedPart, Variable, slices_of
@@ -257,14 +258,11 @@ class _PyMCPart(TracedPart):
     def compile(
         self, held: Sequence[str], orders: Mapping[str, Order], initial: Values
     ) -> Compiled:
-        key = fingerprint(self.pickled, held, orders, self.severed, self.recorded)
+        inputs = self.pickled, held, orders, self.severed, self.recorded
         with compiling(), _quietly():
-            if key not in _merging:
-                _merging[key] = _Merging(self, held, orders, self.severed)
-            merging = _merging[key]
-            return Compiled(
-                merging.start(initial), merging.reals, merging.density, merging.variables
-            )
+            merging = built_once(inputs, lambda: _Merging(self, held, orders, self.severed))
+            start = merging.start(initial)
+        return Compiled(start, merging.reals, merging.density, merging.variables)
 
 
 class _Merging:
@@ -365,6 +363,3 @@ def _for_c(compiled: Any, is_gradient: bool) -> Any:
         return result[0]
 
     return for_c
-
-
-_merging: dict[object, _Merging] = {}  # Each process compiles a model once.
