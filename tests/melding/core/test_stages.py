@@ -65,6 +65,7 @@ def test_sample_executes_every_function_of_the_core(plain_loops):
     def and_in_other_ways():
         under_every_pool()
         sample(chain, melding.LogPool(), method="normal", **short)
+        sample(chain, melding.LinearPool(1, 2, 3, 4), method="joint", **short)
         far = melding.Submodel("far", {"a": melding.Real()}, lambda a: -50 * (a - 6) ** 2)
         depleted = Chain(chain.submodels[0], far)
         sample(depleted, melding.ProductOfExperts(), **short | {"draws": 400, "rescue": True})

@@ -57,7 +57,7 @@ def test_a_funnel_matches_quadrature_and_without_a_submodel_it_does_not(gradient
         return {name: fit.chains(name) for name in answers}
 
     assert agrees(found(), answers)
-    monkeypatch.setattr(joint, "side_as_models", lambda *arguments: [])
+    monkeypatch.setattr(joint.Joined, "submodels", lambda *arguments: [])
     with warnings.catch_warnings(action="ignore"):
         assert not agrees(found(), answers)
 

@@ -88,10 +88,10 @@ def test_a_shift_without_its_jacobian_fails(plain_loops, monkeypatch):
 
 @UNCONVERGED
 def test_a_drag_whose_steps_go_uncounted_fails(plain_loops, monkeypatch):
-    def then_jump(target, gradient, update, x, z, now, kernel, noise, row):
+    def then_jump(target, gradient, update, x, now, state, row):
         """The links move a little further, which the ratio never sees."""
         x[3:] *= 1.2
-        return update_own(target, gradient, update, x, z, call(target, x, -1), kernel, noise, row)
+        return update_own(target, gradient, update, x, call(target, x, -1), state, row)
 
     force(monkeypatch, 3, False)
     monkeypatch.setattr(shift, "update_own", then_jump)
