@@ -14,16 +14,23 @@ from numba.extending import register_jitable
 
 from melding.arrays import Array
 
-# Marks for plain functions that may also be compiled. A `lean` or `inlined` one allocates nothing
-# itself, so that numba need not count references to its arrays. A `compilable` one may, whoever
-# calls it. A `pasted` one is compiled only as part of its caller, which saves compilation.
+# Marks for plain functions that may also be compiled. A `lean` or `inlined` one allocates nothing,
+# so that numba need not count references to its arrays.
 _INLINE: Any = {"_nrt": False, "forceinline": True}
-compilable = register_jitable(_nrt=True)
+compilable = register_jitable
 lean = register_jitable(_nrt=False)
 inlined = register_jitable(**_INLINE)
-pasted = register_jitable(inline="always")
 NOTES = 8  # The points at which a density failed, that are kept.
 ALL_UNITS = -1  # In place of one unit's number.
+
+
+def pasted(function: Any) -> Any:
+    """Compile it only as part of its caller. Numba optimises a callee again in each caller.
+
+    Numba pastes whatever has these attributes. `njit` sets them too, but leaves no plain function.
+    """
+    function.py_func, function.targetoptions = function, {"inline": "always"}
+    return compilable(function)
 
 
 class Flat(NamedTuple):

@@ -15,7 +15,7 @@ from melding.model.density import Term
 from melding.model.part import Length
 from melding.model.supports import Layout, constrain
 from melding.runtime.compiler import run
-from melding.vectors import Flat, copy_into, inlined
+from melding.vectors import Flat, copy_into, pasted
 
 from . import kernels, undefined
 from .kernels import State, update_own
@@ -26,7 +26,7 @@ SETTLING, WINDOWS, LAST_WINDOW = 0.05, (0.15, 0.1, 0.2, 0.4), 0.15
 MOST_REPEATS = 8  # A window repeats until the Markov chain has reached its target.
 
 
-@inlined
+@pasted
 def kernel_step(target: Flat, x: Array, now: float, given: Any, sweep: int) -> float:
     """Our kernel, as the core's `sweeps` calls it. Each row of `points` receives a `z`."""
     gradient, update, state = given

@@ -21,7 +21,7 @@ from melding.arrays import Array
 from melding.core.acceptance import metropolis_hastings, sweeps
 from melding.core.blocks import Batch, Blocks, Proposals
 from melding.model.supports import constrain
-from melding.vectors import ALL_UNITS, Flat, call, compilable, copy_into, inlined, place_draw
+from melding.vectors import ALL_UNITS, Flat, call, compilable, copy_into, pasted, place_draw
 
 from .adaptive import kernel_step
 from .kernels import State, update_own
@@ -68,7 +68,7 @@ def sweeps_with_routes(
     sweeps(target, x, batch, _routes_then_kernel, (gradient, update, state, routed))
 
 
-@inlined
+@pasted
 def _routes_then_kernel(target: Flat, x: Array, now: float, given: Any, sweep: int) -> float:
     gradient, update, state, routed = given
     for i in range(len(routed)):

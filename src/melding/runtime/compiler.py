@@ -37,8 +37,6 @@ from .storage import cache_home, write_text
 from .user_code import VersionedCache, version_of
 
 PATIENCE = 5.0  # Seconds in a plain loop before it is compiled, which takes about ten.
-# Numba optimises a function again inside each of its callers. Pasting in its source spares that.
-_pasted = numba.njit(inline="always")
 _VECTOR = numba.float64[::1]
 _ARGUMENTS = (_VECTOR, numba.int64, _VECTOR, numba.int64[::1])  # Of a `Flat`'s function.
 _loops: dict[Any, dict[Any, Callable[..., None]]] = defaultdict(dict)
@@ -137,7 +135,7 @@ def _namespace(things: Sequence[Any]) -> dict[str, Any]:
         "borrowed": _borrowed,
         "pointer": _pointer,
         "carray": numba.carray,
-        "pasted": _pasted,
+        "pasted": numba.njit(inline="always"),
         **{name: getattr(vectors, name) for name in ("note", "gather", "add_at")},
         **{f"f{i}": thing for i, thing in enumerate(things)},
     }
