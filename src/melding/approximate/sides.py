@@ -69,7 +69,8 @@ class Fitted(Treatment):
 class Junction(Part):
     """A submodel that says nothing, and has a side for each submodel that shares a link.
 
-    Sides with densities are joined. Of the others, one gives it stored draws and any more are fitted.
+    Sides with densities are joined. Of the rest, one gives it stored draws and the others are
+    fitted.
     """
 
     draws_itself = False

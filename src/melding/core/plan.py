@@ -103,13 +103,7 @@ class Node:
         return [name for side in self.sides for name in side.names]
 
 
-def plan(
-    chain: BoundChain,
-    pool: Pool | None,
-    method: str = "parallel",
-    split: str = "subposterior",
-    bridge: Bridge | None = None,
-) -> Node:
+def plan(chain: BoundChain, pool: Pool | None, method: str, split: str, bridge: Bridge) -> Node:
     """The last stage, with the tree under it. A single submodel has no pool."""
     root = _arrange(chain, chain.present, method, bridge)
     if pool is None:
@@ -174,7 +168,7 @@ def _without_constants(chain: BoundChain, powers: dict[Scope, float]) -> dict[Sc
     return kept
 
 
-def _arrange(chain: BoundChain, span: tuple[int, ...], method: str, bridge: Bridge | None) -> Node:
+def _arrange(chain: BoundChain, span: tuple[int, ...], method: str, bridge: Bridge) -> Node:
     """The stages for some joined submodels. Its root is the one to be merged last."""
 
     def side(behind: tuple[int, ...], link: int) -> Side:
@@ -189,12 +183,10 @@ def _arrange(chain: BoundChain, span: tuple[int, ...], method: str, bridge: Brid
         own = [link for link in links if position in links[link]]
         model = chain.parts[position]
         sides = [side(chain.beyond(position, link, span), link) for link in own]
-    elif bridge:
+    else:
         position = links[gap][0]
         model = bridge([chain.parts[member] for member in links[gap]], chain.links[gap])
         sides = [side(chain.side(member, gap, span), gap) for member in links[gap]]
-    else:
-        raise MeldingError(chain.parts[links[gap][0]].why_no_density(chain.links[gap]))
     height = max((side.stage.height + 1 for side in sides), default=0)
     return Node(model, position, span, sides, gap is not None, position in chain.cut, height)
 

@@ -1,7 +1,7 @@
 """Whether submodels disagree about a link. Each function gives two-sided p-values.
 
 The *node split* compares what two sides say alone (Presanis et al., Statistical Science 28, 2013).
-Without one of them, the other can be compared with the meld. If there is no conflict, then the meld's
+Without one of them, the other can be compared with the meld. If there is no conflict, the meld's
 mean strays from that side's with a variance equal to that by which the meld is narrower. For normal
 posteriors the two tests are the same.
 """
@@ -27,8 +27,8 @@ NOTICED_DRAWS = 2000
 def split_p(first: Array, second: Array) -> float:
     """From independent draws of the two sides, as (draw, element).
 
-    For one element it is twice the chance that the difference has its rarer sign. For several, it is
-    the chance of a difference further from the mean than zero is, by Mahalanobis distance.
+    For one element it is twice the chance that the difference has its rarer sign. For several,
+    it is the chance of a difference further from the mean than zero is, by Mahalanobis distance.
     """
     least = 1 / min(len(first), len(second))  # All that the draws can show.
     if first.shape[1] == 1:
@@ -123,10 +123,9 @@ def notices(run: Run) -> Iterator[str]:
         }
         strong = sorted((i for i in found if found[i] < thresholds.CONFLICT), key=found.__getitem__)
         if strong:
-            worst = strong[0]
+            names, worst = [labels[i] for i in strong], before[:, strong[0]]
             yield (
-                f"'{side.name}' disagrees with the rest about {listed((labels[i] for i in strong), 3)}"
-                f". Alone it puts {labels[worst]} at {before[:, worst].mean():.3g} (sd "
-                f"{before[:, worst].std():.2g}), and the meld is at {after[:, worst].mean():.3g}. "
-                "See melding.conflict, and the option `cut`."
+                f"'{side.name}' disagrees with the rest about {listed(names, 3)}. Alone it puts "
+                f"{names[0]} at {worst.mean():.3g} (sd {worst.std():.2g}), and the meld is at "
+                f"{after[:, strong[0]].mean():.3g}. See melding.conflict, and the option `cut`."
             )

@@ -13,20 +13,24 @@ from collections.abc import Mapping
 
 import numpy as np
 from scipy import stats
-from sklearn.linear_model import RidgeCV
 
 from melding.arrays import Array, evenly
 from melding.core.blocks import Proposals
-from melding.core.merge import Indices
+from melding.core.merge import BATCH, Indices
 from melding.core.plan import Node, Side
 from melding.core.stages import Stages
 from melding.core.target import Stored
 from melding.errors import Concern, MeldingError, listed
 from melding.model.part import Length
+from melding.model.supports import constrain
 from melding.runtime import progress
+from melding.runtime.compiler import run
+from melding.vectors import ALL_UNITS, Flat, call, copy_into, step_from
 
+from . import kernels
 from .adaptive import AdaptiveMerge
 from .assisted import AssistedMerge, Record, Usage
+from .kernels import State, update_own
 from .treatments import Treatment
 
 PILOT = 200  # Stored draws on which a length is first tried.
@@ -35,6 +39,44 @@ SHORTEST, LONGEST = 2, 512  # Sweeps in an inner chain, for each of `thin`.
 MEMORY = 0.15  # Their correlation with where they started.
 CHANGE = 0.05  # A change in a mean, in sds, or in a variance or the log density, in its units.
 CHANCE = 3.5  # Standard errors.
+
+
+def inner_chains(
+    target: Flat,
+    gradient: Flat,
+    update: Flat,
+    x: Array,
+    state: State,
+    slots: Array,
+    links: Array,
+    shifts: Array,
+    out: Array,
+    done: Array,
+) -> None:
+    """One for each row of `links`, from row `done[0]`. It stops at a row for which it has no start.
+
+    out[row] receives the halfway and the last state. Each is `z`, and then the log density.
+    """
+    z, kernel = state.z, state.kernel
+    half = len(state.noise.gains) // len(links) // 2
+    for row in range(done[0], len(links)):
+        for i in range(len(slots)):
+            x[slots[i]] = links[row, i]
+        step_from(kernel.centre, kernel.centre, 1.0, shifts[row])
+        now = -np.inf
+        for sign in (1.0, -1.0):  # If the shifted state is impossible, go back.
+            if now == -np.inf:
+                step_from(z, z, sign, shifts[row])
+                if constrain(z, kernel.bounds, x) > -np.inf:
+                    now = call(target, x, ALL_UNITS)
+        if now == -np.inf:
+            return
+        for part in range(2):
+            for sweep in range((2 * row + part) * half, (2 * row + part + 1) * half):
+                now = update_own(target, gradient, update, x, now, state, sweep)
+            copy_into(out[row, part], z)
+            out[row, part, -1] = now + constrain(z, kernel.bounds, x)
+        done[0] += 1
 
 
 class Cut(Treatment):
@@ -118,8 +160,10 @@ class CutMerge(AssistedMerge):
         # In a random order a lag shows, as the last links say nothing of the next.
         order = self.rng.permutation(len(links))
         while True:
-            states = [self._inner_chain(rows, row, links[row]) for row in order]
-            halfway, last = np.array(states).swapaxes(0, 1)
+            size = max(1, BATCH // (self.inner * self.z.size * self.moves_in_sweep()))
+            batches = np.split(order, range(size, len(order), size))
+            states = [self._inner_chains({k: rows[k][batch] for k in rows}) for batch in batches]
+            halfway, last = np.concatenate(states).swapaxes(0, 1)
             expected = self._regress(links[order], last[:, :-1])
             self.is_settled = _are_alike(halfway, last) and _has_forgotten(
                 halfway[1:, :-1] - expected[1:], last[:-1, :-1] - expected[:-1]
@@ -128,28 +172,24 @@ class CutMerge(AssistedMerge):
                 return last[np.argsort(order), :-1]
             self.inner *= 2
 
-    def _inner_chain(self, rows: Indices, row: int, links: Array) -> Array:
-        """Its halfway and last states. Each is `z`, and then the log density."""
-        for key, side in self.sides.items():
-            side.current[:] = rows[key][row]
-        before, shift = self.z.copy(), (links - self.home) @ self.slopes
-        self.home = links
-        self.kernel.centre[:] += shift
-        for start in (before + shift, before):
-            self.z[:] = start
-            if self._log_density() > -np.inf:
-                break
-        else:
+    def _inner_chains(self, rows: Indices) -> Array:
+        links, done = self._links(rows), np.zeros(1, np.int64)
+        shifts = np.diff(links, axis=0, prepend=self.home[None]) @ self.slopes
+        slots = np.concatenate([side.slots[0] for side in self.sides.values()])
+        noise = kernels.draw_noise(self.kernel, np.zeros(len(links) * self.inner), self.rng)
+        state = State(self.z, self.kernel, noise, self.points)
+        out = np.empty((len(links), 2, self.z.size + 1))
+        while True:
+            run(inner_chains, self.flats, self.x, state, slots, links, shifts, out, done)
+            for key, side in self.sides.items():
+                side.current[:] = rows[key][min(done[0], len(links) - 1)]
+            if done[0] == len(links):
+                self.home = links[-1]
+                self.kernel.sweeps[0] += len(links)
+                progress.watch(self.kernel.sweeps)
+                return out
+            shifts[done[0]] = 0
             self._start_afresh()
-        states = []
-        for _ in range(2):
-            self.sweep({}, np.zeros(self.inner // 2))
-            states.append(np.append(self.z, self._log_density()))
-        return np.array(states)
-
-    def _log_density(self) -> float:
-        jacobian = self.place()
-        return jacobian + self.target(self.x) if jacobian > -np.inf else -np.inf
 
     def _start_afresh(self) -> None:
         """Where the links limit the range of the own parameters, the last state may not serve."""
@@ -166,6 +206,8 @@ class CutMerge(AssistedMerge):
 
     def _regress(self, links: Array, points: Array) -> Array:
         """Fit the slopes of `z` on the links, shrunk as cross-validation bids. Return the fit."""
+        from sklearn.linear_model import RidgeCV  # It takes a second to import.
+
         scale = np.where(np.ptp(links, axis=0) > 0, links.std(axis=0), np.inf)
         standard, fitted = (links - links.mean(axis=0)) / scale, evenly(len(links), 2000)
         ridge = RidgeCV(np.geomspace(1e-4, 1e6, 11)).fit(standard[fitted], points[fitted])

@@ -182,7 +182,7 @@ def not_a_number(
             culprit, fault = density, "is +inf" if np.any(value == np.inf) else "is NaN"
             break
     remedy = "Declare the parameter's bounds, or return -inf outside them."
-    if isinstance(culprit.function, partial):
+    if culprit.vectorised or isinstance(culprit.function, partial):  # A named distribution.
         remedy = "Check its parameters, and that it has as many elements as the link."
     elif fault == "is +inf":
         remedy = (

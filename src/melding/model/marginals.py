@@ -12,8 +12,9 @@ import numpy as np
 from melding.arrays import Array, Values
 from melding.errors import MeldingError
 
+from . import families
 from .agreement import Order
-from .density import Density
+from .density import Constant, Density
 from .normal import Normal, draw_normal, normal_density, normal_part
 from .supports import Real
 
@@ -125,6 +126,10 @@ def _from_scipy(name: str, source: Any, label: str) -> Density:
     if kind == "dirichlet_frozen":
         method = partial(_on_simplex, method)
     one, many = (partial(_summed, method, axes) for axes in (0, 1))
+    compiled = families.arguments_for(source)
+    if compiled:
+        arguments = {"x": name} | {key: Constant(value) for key, value in compiled.items()}
+        return Density(families.log_density, arguments, label, lambda x, **_: many(x))
     # The others want their draws along some other axis, so they get one at a time.
     draws_first = hasattr(source, "dist") or hasattr(source, "icdf") or kind.startswith("multi")
     return Density(one, {"x": name}, label, many if draws_first else None)

@@ -31,17 +31,16 @@ from melding.vectors import Flat
 
 from .adapters import NumbaWriter, Writer
 from .callbacks import Callback
-from .clock import timed
+from .clock import compiling, timed
 from .fingerprint import fingerprint
 from .storage import cache_home, write_text
 from .user_code import VersionedCache, version_of
 
 PATIENCE = 5.0  # Seconds in a plain loop before it is compiled, which takes about ten.
-# Numba optimises a function again inside each of its callers. Pasting in its source spares that.
-_pasted = numba.njit(inline="always")
 _VECTOR = numba.float64[::1]
 _ARGUMENTS = (_VECTOR, numba.int64, _VECTOR, numba.int64[::1])  # Of a `Flat`'s function.
 _loops: dict[Any, dict[Any, Callable[..., None]]] = defaultdict(dict)
+_built: dict[str, Any] = {}
 _plain_seconds: dict[Any, float] = defaultdict(float)
 
 
@@ -99,6 +98,15 @@ def _compile_loop(function: Any, flats: int, arguments: Sequence[Any]) -> Callab
     return _compile(source, (function,), tuple(kinds), function.__name__)
 
 
+def built_once(inputs: object, build: Callable[[], Any]) -> Any:
+    """For an engine's own compilation, which each process does once for the same `inputs`."""
+    key = fingerprint(inputs)
+    if key not in _built:
+        with compiling():
+            _built[key] = build()
+    return _built[key]
+
+
 def flat_from(
     writer: Writer, source: str, densities: Sequence[Density], is_vector: bool = False
 ) -> Flat:
@@ -127,7 +135,7 @@ def _namespace(things: Sequence[Any]) -> dict[str, Any]:
         "borrowed": _borrowed,
         "pointer": _pointer,
         "carray": numba.carray,
-        "pasted": _pasted,
+        "pasted": numba.njit(inline="always"),
         **{name: getattr(vectors, name) for name in ("note", "gather", "add_at")},
         **{f"f{i}": thing for i, thing in enumerate(things)},
     }

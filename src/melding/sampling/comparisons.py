@@ -65,8 +65,8 @@ def conflict(chain: Tree, pool: Pool | None = None, *, seed: int, **options: Any
         seed: As for `sample`, which also gets any other `options`.
 
     Returns:
-        A row for each link. One with several elements is followed by a row for each of those, or for
-        each unit. `first` and `second` name what is compared, and have a mean and an sd each, as
+        A row for each link. One with several elements is followed by a row for each of those, or
+        for each unit. `first` and `second` name what is compared. Each has a mean and an sd, as
         does their `difference`. `p` is two-sided. `p_adjusted` allows for the number of
         comparisons by Holm's method, among the links and among the elements. `test` says whether
         the row is a node split, and why if it is not.

@@ -92,7 +92,7 @@ class _RObject:
 def write_mcmc_list(path: Path, posterior: Values) -> None:
     """A matrix for each chain. As in JAGS, subscripts count from 1, and the first runs fastest."""
     import rdata
-    from rdata.conversion import DEFAULT_CONSTRUCTOR_DICT, to_r
+    from rdata.conversion import to_r
 
     labels, columns = [], []
     for name, draws in posterior.items():
@@ -117,5 +117,5 @@ def write_mcmc_list(path: Path, posterior: Values) -> None:
         )
 
     matrices = [_RObject(chain.ravel(), attributes) for chain in chains]
-    constructors = {**DEFAULT_CONSTRUCTOR_DICT, _RObject: construct}
+    constructors = {_RObject: construct}
     rdata.write_rds(path, _RObject(matrices, {"class": "mcmc.list"}), constructor_dict=constructors)
