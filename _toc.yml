@@ -26,6 +26,7 @@ parts:
     numbered: 1
     chapters:
       - file: analyses/beyond/hoopoes
+      - file: analyses/beyond/hpv
       - file: analyses/beyond/long-chains
       - file: analyses/beyond/other-software
       - file: analyses/beyond/flexible-hazard
@@ -39,7 +40,9 @@ parts:
   - caption: Manual
     chapters:
       - file: docs/tutorial
+      - file: docs/recipes
       - file: docs/library
+      - file: docs/conflict
       - file: docs/diagnostics
       - file: docs/engines
       - file: docs/splitting

@@ -21,11 +21,12 @@ stages. `melding.sample` runs every function in this folder. Read it in this ord
     stages.py      running a stage, and tracing indices back to whole draws
     normal.py      the normal approximation (36 to 38)
 
-    chain      submodels in a row. Link j joins submodels j and j + 1, counting from zero.
+    chain      the submodels. The paper has them in a row, and we allow any shape with no loop.
     replicate  one run of all the stages, with one Markov chain in each
     merge      a stage, which joins one submodel to the stored draws beside it, if there are any
     side       one neighbour's stored draws, in a merge
     unit       one of the paper's "individuals" (Appendix K), such as a patient
     plug-in    a submodel that is one point estimate, which holds its link fixed (Section 5.6)
+    cut        said of a submodel that takes its links and gives nothing back. The paper has none.
     program    a submodel in Stan, say, which an engine outside this folder runs
 """

@@ -15,6 +15,7 @@ from melding.approximate.fitted import fewest_draws
 from melding.approximate.sides import Fitted, approximate
 from melding.arrays import columns_of, count_of
 from melding.core.plan import Node, Side
+from melding.diagnostics import thresholds
 from melding.diagnostics.effective import squared_error_of, weights_of
 from melding.errors import MeldingError
 from melding.mcmc.joint import Joined
@@ -70,7 +71,10 @@ def lengthen(schedule: Schedule, node: Node) -> None:
         stages = schedule.records(node)
         if not all(stage.cheap for stage in stages):
             return
-        wanted = min(ENOUGH, ENOUGH_SHARE * sum(stage.count for stage in stages))
+        total = sum(stage.count for stage in stages)
+        # A short run is also taken clear of the warning `unconverged`, if it has the draws for it.
+        clear = 1.5 * thresholds.ESS_FOR_EACH_CHAIN * min(schedule.replicates, 4)
+        wanted = min(ENOUGH, max(ENOUGH_SHARE * total, clear if total >= 2 * clear else 0))
         found = _least_ess(schedule, node)
         if found >= wanted:
             return

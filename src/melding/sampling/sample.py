@@ -87,8 +87,8 @@ def sample(
         draws: Draws kept by each chain at each stage.
         warmup: Tuning sweeps before those.
         chains: Independent repetitions of the whole scheme.
-        thin: Sweeps for each draw. By default one, but a stage of our own sampler that has under
-            1,000 effective draws, and under one in 16, is run again with up to 16.
+        thin: Sweeps for each draw. By default one, or four in a merge with over two sides. A stage
+            of our own sampler that then has too few effective draws is run again with up to 16.
         keep: The variables to return. By default, those of every submodel. All are checked
             for convergence either way.
         workers: A number of local processes, a `concurrent.futures.Executor`, or a Dask client. By
@@ -150,6 +150,7 @@ def sample(
         chain=bound,
         root=root,
         method=method,
+        may_thin=thin is None,
         mixtures=mixtures,
         length=Length(int(draws), int(warmup), int(thin or 1)),
         replicates=chains,

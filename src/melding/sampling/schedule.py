@@ -38,11 +38,13 @@ from . import validation
 from .task import Task, side_by_side, turn_for
 
 UNITS_PER_TASK = 20
+HUB_THINNING = 4  # Each of many sides moves with the others held, so a hub mixes more slowly.
 
 
 @dataclass
 class Schedule(Run):
     method: str
+    may_thin: bool  # Whether the user left that to us.
     cache: Path | None
     workers: Workers
     progress: bool
@@ -102,7 +104,7 @@ class Schedule(Run):
             if can_temper(node, exact):
                 return Way.of(node, dict.fromkeys(node.sides, Tempered()))
             return Way.of(node, dict.fromkeys(exact, Joined()))
-        return Way.of(node)
+        return Way.of(node)._replace(thin=HUB_THINNING if self.may_thin and node.sides[2:] else 1)
 
     def exact_sides(self, node: Node) -> list[Side]:
         """Those that can be sampled again under their own densities. A plug-in has no need."""

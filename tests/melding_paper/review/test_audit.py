@@ -87,10 +87,9 @@ def test_the_recorded_doubt_study_is_whole_and_its_doubt_grows():
 @pytest.mark.slow
 def test_the_two_stage_fit_leaves_the_links_as_stage_one_had_them():
     trial = fits.Trial.of(simulate.simulate(8, 0.3, 1, doubt.LINGERING), VARIANTS["neutral"], 1)
-    every = recording.LENGTH["draws"] // fits.IMPUTATIONS
-    stored = trial.melds.events["event"].sum(axis=1)[::every]
+    stored = trial.melds.events["event"].sum(axis=1)
     assert np.ptp(stored) > 0
-    np.testing.assert_array_equal(trial.draws("two_stage")["events"][::800], stored)
+    np.testing.assert_array_equal(trial.draws("two_stage")["events"], stored)
 
 
 def test_the_simulator_has_the_correlation_and_the_hazard_that_it_is_given():

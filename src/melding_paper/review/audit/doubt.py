@@ -21,7 +21,7 @@ NAME, COHORTS, FEWEST = "doubt", 200, 2
 KEYS = ["scenario", "variant", "alpha", "fit"]
 SHOWN = [*KEYS, "bias", "rmse", "coverage", "events_bias", "day_10_coverage"]
 ALPHAS, BOTH = (-0.3, 0.0, 0.3), (-0.3, 0.3)
-QUICK_FITS = ("dictatorial", "poe", "fixed_both", "true")  # The other two take twice as long.
+QUICK_FITS = ("dictatorial", "poe", "fixed_both", "true")
 LINGERING = replace(simulate.BASE, lingering=1.0)
 
 

@@ -1,7 +1,7 @@
 """Fitting one simulated cohort in each of several ways, and scoring the fits against its truth.
 
     dictatorial, poe, log   the meld, under each pool
-    two_stage               the usual two-stage fit, in which nothing feeds back to the links
+    two_stage               the cut: the usual two-stage fit, in which nothing feeds back
     fixed_both              plugging in one estimate of each link
     true                    the control, which is given the true event times and rates of intake
 
@@ -29,7 +29,6 @@ FITS = ("dictatorial", "poe", "log", "two_stage", "fixed_both", "true")
 DAYS = {"day_2": 2.0, "day_5": 5.0, "day_10": 10.0}
 # The prefix of each scored quantity's columns. Those of alpha have none.
 PREFIXES = {"alpha": ""} | {name: f"{name}_" for name in ("events", *DAYS)}
-IMPUTATIONS = 20  # Stage one's draws at which the two-stage fit samples the survival submodel.
 
 
 @dataclass
@@ -71,19 +70,9 @@ class Trial:
         """Of alpha, the number of events, and mean survival on each of DAYS."""
         if fit == "true":
             return _sample(replace(self.melds, **self.simulation.true_links()), "fixed_both")
-        if fit != "two_stage":
-            return _sample(self.melds, fit)
-        # Multiple imputation: the survival submodel is sampled afresh for each of some draws.
-        imputed = []
-        for row in range(0, LENGTH["draws"], LENGTH["draws"] // IMPUTATIONS):
-            events, courses = (
-                {name: draws[[row]] for name, draws in links.items()}
-                for links in (self.melds.events, self.melds.courses)
-            )
-            one = replace(self.melds, events=events, courses=courses, seed=self.melds.seed + row)
-            one.priors, one.baseline = self.melds.priors, self.melds.baseline
-            imputed.append(_sample(one, "fixed_both"))
-        return {name: np.concatenate([one[name] for one in imputed]) for name in imputed[0]}
+        if fit == "two_stage":  # A cut submodel's prior plays no part, so any pool would do.
+            return _sample(self.melds, "poe", cut=["survival"])
+        return _sample(self.melds, fit)
 
     def score(self, fit: str) -> dict[str, Any]:
         """The mean and 95% interval of each quantity, beside the truth."""
@@ -96,8 +85,8 @@ class Trial:
         return row
 
 
-def _sample(melds: Melds, name: str) -> Values:
-    fit = melding.sample(*melds.chain(name), seed=melds.seed, **LENGTH)
+def _sample(melds: Melds, name: str, cut: Sequence[str] = ()) -> Values:
+    fit = melding.sample(*melds.chain(name), cut=cut, seed=melds.seed, **LENGTH)
     day = melds.variant.priors.day  # Results are in days, whatever the unit of the data.
     survival = curves.mean_survival(melds, fit, day * np.array([*DAYS.values()]))
     found = {"alpha": fit.draws("alpha") / day, "events": fit.draws("event").sum(axis=1)}

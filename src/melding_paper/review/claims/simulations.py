@@ -20,6 +20,7 @@ REFITS = 3  # Cohorts of each study. `--seed` picks them.
 MOST_GAP = 2.0  # Refits with other random numbers gave gaps of 0.1 to 1.
 NAMING = ["scenario", "stays", "alpha", "cohort", "unit", "variant", "setting", "hazard", "fit"]
 NAMING += ["sampler", "quantity"]  # These columns say which row is which.
+PLUGGED_ESS = 20  # A plug-in rests on one estimate from stage one, so its own ESS is too kind.
 _CLEAR = "scenario == 'clear' and fit == 'poe'"
 _LIKE = "scenario == 'like the paper' and alpha == -0.3"
 # For each study: the rows of its summary, a column, and what we say that it holds.
@@ -59,8 +60,7 @@ def _estimates(rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     if "role" in rows:  # Only the means were kept. Each has about 100 effective draws.
         means = rows[["melded_alpha", "plugged_alpha", *prediction.TARGETS]]
         return means, pd.DataFrame(dict.fromkeys(means, rows.melded_alpha_sd / 10))
-    # These two rest on so few of stage one's draws that their own ESS overstates their accuracy.
-    ess = rows.ess.mask(rows.fit.isin(["fixed_both", "two_stage"]), fits.IMPUTATIONS)
+    ess = rows.ess.mask(rows.fit == "fixed_both", PLUGGED_ESS)
     errors: dict[str, pd.Series] = {}
     for prefix in fits.PREFIXES.values():
         if prefix + "mean" in rows and prefix != "events_":
