@@ -43,12 +43,17 @@ class Pool:
 
 
 def factors_of(pool: Pool, chain: BoundChain) -> Factors:
-    """The factors of `pool`, checked to give every link a prior."""
+    """The factors of `pool` on the links that are pooled, checked to give each of those a prior."""
     given, pooled = pool._factors(chain), chain.pooled_links()
     factors = Factors(mixtures={j: weights for j, weights in given.mixtures.items() if j in pooled})
+    melded = set(chain.present) - chain.cut
+    served = {
+        j for (p, links), power in given.powers.items() if power and p in melded for j in links
+    }
     for (position, links), power in given.powers.items():
-        links = tuple(j for j in links if j in pooled and position not in chain.cut)
-        if links:
+        # A submodel that is left out lends its prior only where the others have none.
+        links = tuple(j for j in links if j in pooled and (position in melded or j not in served))
+        if links and position not in chain.cut:
             factors.powers[Scope(position, links)] += power
     covered = {j for scope, power in factors.powers.items() if power for j in scope.links}
     for j in pooled:

@@ -16,6 +16,7 @@ from melding.errors import listed
 from melding.runs import Run
 
 from . import thresholds
+from .effective import mixing
 
 KNOTS = special.ndtr(np.linspace(-3, 3, 25))
 # A meld is taken to be at least this much narrower. A skewed likelihood can move it with no
@@ -95,6 +96,12 @@ def holm(p: Array) -> Array:
     return adjusted[np.argsort(order)]
 
 
+def _chains_agree(draws: Array, chains: int) -> bool:
+    """A side that only wandered may be anywhere."""
+    _, r_hat = mixing(draws[: len(draws) // chains * chains].reshape(chains, -1))
+    return not r_hat > 1.2
+
+
 def notices(run: Run) -> Iterator[str]:
     """One for each side whose stored draws a merge left far behind. No stage is run for this."""
     compared = [
@@ -122,7 +129,7 @@ def notices(run: Run) -> Iterator[str]:
             for i in np.flatnonzero((middle < low) | (high < middle))  # No other could pass.
         }
         strong = sorted((i for i in found if found[i] < thresholds.CONFLICT), key=found.__getitem__)
-        if strong:
+        if strong and _chains_agree(before[:, strong[0]], run.replicates):
             names, worst = [labels[i] for i in strong], before[:, strong[0]]
             yield (
                 f"'{side.name}' disagrees with the rest about {listed(names, 3)}. Alone it puts "

@@ -63,6 +63,10 @@ class Record(Stage):
     seconds: float = 0.0
     compile_seconds: float = 0.0
 
+    @property
+    def is_empty(self) -> bool:
+        return not (self.values or self.indices)
+
 
 class AssistedMerge(AdaptiveMerge):
     def __init__(self, *arguments: Any) -> None:

@@ -5,8 +5,9 @@ as its limit, since the normalising constant of the second factor depends on phi
 (Plummer, Statistics and Computing 25, 2015). So each stored draw gets an *inner chain* for psi_m,
 of which only the last state is kept. One that is too short lags behind its links.
 
-An inner chain starts where the last one ended, shifted by a regression on the links. Its length is
-doubled until its halfway states have forgotten that start, and cannot be told from its last ones.
+An inner chain starts where the last one ended, shifted by a regression on the links. Its first
+quarter tunes its step, as the conditional may be far wider at one draw than at another. Its length
+is doubled until its halfway states have forgotten their starts, and are like its last states.
 """
 
 from collections.abc import Mapping
@@ -34,11 +35,13 @@ from .kernels import State, update_own
 from .treatments import Treatment
 
 PILOT = 200  # Stored draws on which a length is first tried.
-SHORTEST, LONGEST = 2, 512  # Sweeps in an inner chain, for each of `thin`.
+SHORTEST, LONGEST = 8, 512  # Sweeps in an inner chain, for each of `thin`.
+GAIN = 0.5  # How strongly its step adapts.
 # What halfway states may show, beyond chance. Twice the length leaves about the square of each.
 MEMORY = 0.15  # Their correlation with where they started.
 CHANGE = 0.05  # A change in a mean, in sds, or in a variance or the log density, in its units.
 CHANCE = 3.5  # Standard errors.
+UNMOVED = 0.002  # The share of inner chains that may stand still in their second halves.
 
 
 def inner_chains(
@@ -58,7 +61,7 @@ def inner_chains(
     out[row] receives the halfway and the last state. Each is `z`, and then the log density.
     """
     z, kernel = state.z, state.kernel
-    half = len(state.noise.gains) // len(links) // 2
+    half, steps = len(state.noise.gains) // len(links) // 2, kernel.steps.copy()
     for row in range(done[0], len(links)):
         for i in range(len(slots)):
             x[slots[i]] = links[row, i]
@@ -71,11 +74,14 @@ def inner_chains(
                     now = call(target, x, ALL_UNITS)
         if now == -np.inf:
             return
+        diverged = kernel.divergences[0]
         for part in range(2):
+            kernel.divergences[0] = diverged  # One on the way from the start says nothing.
             for sweep in range((2 * row + part) * half, (2 * row + part + 1) * half):
                 now = update_own(target, gradient, update, x, now, state, sweep)
             copy_into(out[row, part], z)
             out[row, part, -1] = now + constrain(z, kernel.bounds, x)
+        copy_into(kernel.steps, steps)
         done[0] += 1
 
 
@@ -91,6 +97,7 @@ class Cut(Treatment):
 class CutMerge(AssistedMerge):
     def sample(self, length: Length) -> Record:
         self._require_possible()
+        self.slots = np.concatenate([side.slots[0] for side in self.sides.values()])
         self.inner, self.is_settled = SHORTEST * length.thin, True
         self.longest, self.is_warming = LONGEST * length.thin, True
         stage = AdaptiveMerge.sample(self, length._replace(thin=1))
@@ -128,8 +135,8 @@ class CutMerge(AssistedMerge):
         self.is_warming = False
         if self.z.size:
             rows = {k: self.rng.integers(side.size, size=PILOT) for k, side in self.stored.items()}
-            self.slopes = np.zeros((self._links(rows).shape[1], self.z.size))
-            self.home = self._links({k: side.current for k, side in self.sides.items()})[0]
+            self.home = self._predictors({k: side.current for k, side in self.sides.items()})[0]
+            self.slopes = np.zeros((len(self.home), self.z.size))
             self._lengthen_on(rows)
 
     def tune(self, windows_left: int, length: Length) -> None:
@@ -154,9 +161,16 @@ class CutMerge(AssistedMerge):
     def _links(self, rows: Indices) -> Array:
         return np.hstack([side.draws[0, rows[key]] for key, side in self.sides.items()])
 
+    def _predictors(self, rows: Indices) -> Array:
+        """The links, and the logs of their distances from any bounds."""
+        links = self._links(rows)
+        lower, upper, _ = self.layout.bounds[:, self.slots]
+        gaps = np.hstack([(links - lower)[:, lower > -np.inf], (upper - links)[:, upper < np.inf]])
+        return np.hstack([links, np.log(np.where(gaps > 0, gaps, 0.5))])
+
     def _lengthen_on(self, rows: Indices) -> Array:
         """The last state of an inner chain at each of these stored draws."""
-        links = self._links(rows)
+        links = self._predictors(rows)
         # In a random order a lag shows, as the last links say nothing of the next.
         order = self.rng.permutation(len(links))
         while True:
@@ -165,8 +179,11 @@ class CutMerge(AssistedMerge):
             states = [self._inner_chains({k: rows[k][batch] for k in rows}) for batch in batches]
             halfway, last = np.concatenate(states).swapaxes(0, 1)
             expected = self._regress(links[order], last[:, :-1])
-            self.is_settled = _are_alike(halfway, last) and _has_forgotten(
-                halfway[1:, :-1] - expected[1:], last[:-1, :-1] - expected[:-1]
+            residuals, starts = halfway[1:, :-1] - expected[1:], last[:-1, :-1] - expected[:-1]
+            self.is_settled = (
+                _are_alike(halfway, last)
+                and _none_straggle(halfway, last)
+                and _has_forgotten(residuals, starts)
             )
             if self.is_settled or self.inner >= self.longest:
                 return last[np.argsort(order), :-1]
@@ -174,17 +191,18 @@ class CutMerge(AssistedMerge):
 
     def _inner_chains(self, rows: Indices) -> Array:
         links, done = self._links(rows), np.zeros(1, np.int64)
-        shifts = np.diff(links, axis=0, prepend=self.home[None]) @ self.slopes
-        slots = np.concatenate([side.slots[0] for side in self.sides.values()])
-        noise = kernels.draw_noise(self.kernel, np.zeros(len(links) * self.inner), self.rng)
+        predictors = self._predictors(rows)
+        shifts = np.diff(predictors, axis=0, prepend=self.home[None]) @ self.slopes
+        gains = np.tile(GAIN * (np.arange(self.inner) < self.inner / 4), len(links))
+        noise = kernels.draw_noise(self.kernel, gains, self.rng)
         state = State(self.z, self.kernel, noise, self.points)
         out = np.empty((len(links), 2, self.z.size + 1))
         while True:
-            run(inner_chains, self.flats, self.x, state, slots, links, shifts, out, done)
+            run(inner_chains, self.flats, self.x, state, self.slots, links, shifts, out, done)
             for key, side in self.sides.items():
                 side.current[:] = rows[key][min(done[0], len(links) - 1)]
             if done[0] == len(links):
-                self.home = links[-1]
+                self.home = predictors[-1]
                 self.kernel.sweeps[0] += len(links)
                 progress.watch(self.kernel.sweeps)
                 return out
@@ -224,6 +242,17 @@ def _are_alike(halfway: Array, last: Array) -> bool:
     changes = np.column_stack([second - first, second**2 - first**2, (last - halfway)[:, -1]])
     error = changes.std(axis=0) / np.sqrt(len(changes))
     return bool(np.all(np.abs(changes.mean(axis=0)) <= CHANGE + CHANCE * error))
+
+
+def _none_straggle(halfway: Array, last: Array) -> bool:
+    """A few chains, at extreme links, may be stuck or still climbing, which no mean would show.
+
+    For one that has settled, a rise in the log density is as likely as the same fall.
+    """
+    gains = last[:, -1] - halfway[:, -1]
+    signs = np.sign(gains[np.argsort(-np.abs(gains))[: max(20, len(gains) // 20)]])
+    unmoved = np.mean(np.all(halfway == last, axis=1))
+    return bool(unmoved <= UNMOVED and signs.sum() <= 2.5 * np.sqrt(len(signs)))
 
 
 def _has_forgotten(halfway: Array, start: Array) -> bool:

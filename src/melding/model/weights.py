@@ -16,13 +16,13 @@ def equal_weights(chain: BoundChain) -> list[float]:
     A submodel with several links has one weight for all, so it gets its share of the most crowded.
     Those with one link share what is left of it.
     """
-    sharing = {j: set(chain.members[j]) - chain.cut for j in chain.pooled_links()}
+    sharing = chain.links_within(set(chain.present) - chain.cut)
     weights = np.zeros(len(chain))
     for position in range(len(chain)):
         sizes = [len(members) for members in sharing.values() if position in members]
         weights[position] = 1 / max(sizes) if len(sizes) > 1 else 0
     for j, members in sharing.items():
-        ends, left = [p for p in members if not weights[p]], 1 - weights[list(members)].sum()
+        ends, left = [p for p in members if not weights[p]], 1 - weights[members].sum()
         if ends:
             weights[ends] = left / len(ends)
         elif not np.isclose(left, 0):

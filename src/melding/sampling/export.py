@@ -19,17 +19,19 @@ from melding.model.chain import BoundChain
 
 def own_names(chain: BoundChain) -> str:
     """As JSON, for each submodel: its name for each of its variables in the chain, the order in
-    which it has their elements where that differs, and the random variables that it needs.
+    which it has their elements where that differs, and which of them are inputs or random.
     """
     found = {}
     for model, part in zip(chain.models, chain.parts, strict=True):
         renamed = {new: old for old, new in getattr(model, "rename", {}).items()}
         renamed |= {link: key for key, link in getattr(part, "links", {}).items()}
         variables = part.variables if isinstance(part, TracedPart) else {}
+        kinds = {name: variable.kind for name, variable in variables.items()}
         found[part.name] = {
             "names": {name: renamed.get(name, name) for name in part.supports},
             "orders": {name: order.places.tolist() for name, order in part.orders.items()},
-            "random": [name for name, one in variables.items() if one.kind == "random"],
+            "inputs": [name for name in getattr(part, "links", ()) if kinds.get(name) == "input"],
+            "random": [name for name in kinds if kinds[name] == "random"],
         }
     return json.dumps(found)
 
@@ -65,6 +67,12 @@ def as_its_own(posterior: xr.Dataset, described: str, submodel: str) -> xr.Datas
         _warn(
             f"The fit lacks {listed(missing)} of '{submodel}', as it was pruned or not kept. A "
             "predictive function would draw that from its prior, and all that depends on it."
+        )
+    if about["inputs"]:
+        _warn(
+            f"{listed(about['inputs'])} is data to '{submodel}', so a predictive function would "
+            "use its placeholder, and not these draws. Give that function a copy of the model in "
+            "which it is a random variable with no parents, such as pm.Flat."
         )
     return xr.Dataset(own)
 

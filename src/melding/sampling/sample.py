@@ -296,8 +296,9 @@ def _merge_table(schedule: Schedule, sides: list[SideStats]) -> pd.DataFrame:
 def _approximations(schedule: Schedule, node: Node) -> list[str]:
     lines = []
     for side, approximation in schedule.ways[node].fitted.items():
-        reason = getattr(node.model, "reason", "")
-        reason = reason or f"they ran out in the merge at '{node.model.name}'"
+        reason = f"they ran out in the merge at '{node.model.name}'"
+        if node.is_junction:
+            reason = why_not_joint(schedule.chain, node, side) or "its sampler cannot be joined"
         kind, why = "density", f", as {reason}"
         if approximation.fit.kind == "normal":
             kind, why = "normal", ""

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Generator
 from contextlib import closing
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -59,8 +59,28 @@ class Schedule(Run):
             self.ways |= {node: self._first_way(node) for node in level}
             self._run_level(level, f"Sampling {listed([node.model.name for node in level], 3)}")
             for node in level:
-                review(node)
+                if any(record.is_empty for record in self.records(node)):
+                    self.finished = {k: v for k, v in self.finished.items() if k[0] is not node}
+                    continue
+                if node not in self.spare:
+                    review(node)
                 self._log_slowness(node)
+
+    @cached_property
+    def spare(self) -> set[Node]:
+        """Ends on a link that many share, which will be sampled again jointly.
+
+        They are first sampled alone only to show any conflict, and need not be proper.
+        """
+        return {
+            side.stage
+            for node in self.root.walk()
+            for side in node.sides
+            if node.is_junction and self.method != "normal"
+            if not (
+                side.stage.sides or side.stage.is_drawn or why_not_joint(self.chain, node, side)
+            )
+        }
 
     def _log_slowness(self, node: Node) -> None:
         reason = self.finished[node, 0].why_plain
@@ -151,7 +171,8 @@ class Schedule(Run):
                 bar.finish(position)
                 owner = node, _ = tasks[position].node, tasks[position].replicate
                 with turn_for(self.chain):
-                    differs = away and validation.is_contradicted(node, record.evidence)
+                    is_checked = away and not record.is_empty
+                    differs = is_checked and validation.is_contradicted(node, record.evidence)
                 if differs:
                     stop(self.workers)
                     raise NotPortable(
@@ -164,7 +185,7 @@ class Schedule(Run):
                     batches = [batch for _, batch in sorted(arrived.pop(owner).items())]
                     self._accept(*owner, side_by_side(batches))
                     entry = self._entry(*owner)
-                    if entry:
+                    if entry and not record.is_empty:
                         storage.save(entry, self.finished[owner])
 
     def _results(
@@ -196,6 +217,7 @@ class Schedule(Run):
         stored = [way.treatments[side].stored(self, node, side, replicate) for side in node.sides]
         length = length._replace(thin=length.thin * way.thin)
         task = Task(node, replicate, stored, length, self.rng(node, replicate), self.chain, way)
+        task.is_spare = node in self.spare
         if not (node.is_drawn and isinstance(part, PythonPart) and part.draws_by_unit):
             return [task]
         streams = list(enumerate(task.rng.spawn(part.units or 0)))

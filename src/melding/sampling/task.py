@@ -19,6 +19,7 @@ from melding.mcmc import joint
 from melding.mcmc.assisted import AssistedMerge, Record, Usage
 from melding.mcmc.cut import CutMerge
 from melding.mcmc.tempering import Tempered, tempered_merge
+from melding.mcmc.undefined import Improper
 from melding.model.chain import BoundChain
 from melding.model.density import Density, Term
 from melding.model.part import Conditional
@@ -41,6 +42,7 @@ class Task(Job):
     chain: BoundChain
     way: Way
     units: Mapping[int, np.random.Generator] = field(default_factory=dict)  # If it draws a batch.
+    is_spare: bool = False  # Whether the meld can do without it.
 
     @property
     def sweeps(self) -> int:
@@ -51,7 +53,7 @@ class Task(Job):
         with turn_for(self.chain), meter.running():
             with collecting() as concerns, passing_on_warnings(self.node.model.name):
                 record, seconds, compile_seconds = timed(self._sample_and_check)
-            if evidence:
+            if evidence and not record.is_empty:
                 values = record.with_links(self.stored, evenly(record.count, validation.POINTS))
                 record.evidence = validation.gather(self.node, values, trial)
         record.concerns += concerns
@@ -61,7 +63,12 @@ class Task(Job):
         part: Any = self.node.model
         if self.units:
             return Record(part.draw_units(self.length, self.units), thin=self.length.thin)
-        stage = self.run()
+        try:
+            stage = self.run()
+        except Improper:
+            if self.is_spare:  # If the meld is improper too, its own stage will say so.
+                return Record({})
+            raise
         if not isinstance(stage, Record):  # The submodel drew it.
             return Record(stage.values, thin=self.length.thin)
         assert stage.merge

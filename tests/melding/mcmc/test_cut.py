@@ -54,13 +54,14 @@ def test_the_links_are_left_as_they_were_and_the_rest_follow_them():
     assert has_right_rates(fit) and fit.attrs["cut"] == "outcome" and "Cut" in repr(fit)
     assert fit.merge_summary().move.tolist() == ["cut"]
     melded = melding.sample(chain, melding.ProductOfExperts(), **OPTIONS | {"thin": 8})
-    assert not agrees({"x": melded.chains("x")}, {"x": 2.5})
+    assert not agrees({"square": melded.chains("x") ** 2}, {"square": 7.5})
 
 
 def test_an_inner_chain_that_is_too_short_is_wrong_and_is_warned_of(monkeypatch):
+    monkeypatch.setattr(cutting, "SHORTEST", 2)
     monkeypatch.setattr(cutting, "LONGEST", 2)
     with warns("short-cut"):
-        assert not has_right_rates(melding.sample(rates(), cut="outcome", **OPTIONS))
+        assert not has_right_funnel()
 
 
 @njit(cache=True)
@@ -81,11 +82,15 @@ def thinned(x, y):
     )
 
 
-def test_a_funnel():
+def has_right_funnel():
     outcome = Submodel("outcome", {"x": Real(lower=0), "y": Real(3)}, funnel)
-    fit = melding.sample(Chain(source(stats.lognorm(0.8)), outcome), cut=[outcome], **OPTIONS)
+    fit = melding.sample(Chain(source(stats.lognorm(0.8)), outcome), cut="outcome", **OPTIONS)
     x, y = fit.chains("x"), fit.chains("y")
-    assert is_uniform(stats.chi2.cdf((y**2).sum(axis=2) / x**2, 3), x)
+    return is_uniform(stats.chi2.cdf((y**2).sum(axis=2) / x**2, 3), x)
+
+
+def test_a_funnel():
+    assert has_right_funnel()
 
 
 def test_heavy_tails_on_both_sides():

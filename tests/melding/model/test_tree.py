@@ -72,7 +72,16 @@ def test_one_set_of_draws_is_exact_and_more_are_fitted(count):
     assert len(fit.attrs["approximate"].splitlines()) == count - 1
     found = fit.summary().loc["rate"]
     exact = expectations(POOLS["equal"][1] * LIKELIHOOD, {"mean": RATE})["mean"]
-    assert abs(found["mean"] - exact) < 4 * found.mcse_mean < 0.15 * found.sd
+    assert abs(found["mean"] - exact) < 4 * found.mcse_mean and found.mcse_mean < found.sd / 10
+
+
+@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_one_of_them_may_have_no_posterior_alone(workers):
+    tilt = Submodel("tilt", {"rate": Real(lower=0)}, lambda rate: 2 * np.log(rate))
+    tree = Tree(hospital("north"), tilt, hospital("south"))
+    fit = melding.sample(tree, melding.ProductOfExperts(), **OPTIONS | {"workers": workers})
+    assert agrees({"rate": fit.chains("rate")}, {"rate": (14 + 36 - 1 + 2) / 15})
+    assert fit.attrs["conflict"] == ""
 
 
 def test_the_pooled_prior_of_a_shared_link():

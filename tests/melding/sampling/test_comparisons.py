@@ -142,12 +142,10 @@ def test_a_link_that_is_an_input():
         melding.conflict(chain, **OPTIONS)
 
 
-def test_sensitivity_is_right_for_any_parameter_and_runs_stage_one_once():
-    lengths = []
-
+def test_sensitivity_is_right_for_any_parameter_and_runs_stage_one_once(capsys):
     def draw(rng, draws, warmup):
         x = rng.normal(1, 0.5**0.5, draws)  # A standard normal prior, and one measurement of 2.
-        lengths.append(draws)
+        print("drew", draws)
         return {"x": x, "twice": 2 * x}
 
     prior = {"x": stats.norm()}
@@ -157,7 +155,7 @@ def test_sensitivity_is_right_for_any_parameter_and_runs_stage_one_once():
     table = melding.sensitivity(chain, pools, keep=["twice"], **OPTIONS)
     assert table.index.tolist() == [("log", "twice"), ("product", "twice")]
     assert np.all(abs(table["mean"] - [2, 4 / 3]) < 4 * table.mcse_mean)
-    assert lengths.count(4000) == 4
+    assert capsys.readouterr().out.count("drew 4000") == 4
     (axes,) = plots.pool_sensitivity(table).axes
     assert axes.get_xlabel() == "twice" and axes.lines[2].get_xdata() == table["q0.5"].iloc[0]
     listed = melding.sensitivity(chain, list(pools.values()), keep=["twice"], **OPTIONS)

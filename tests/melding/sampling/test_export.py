@@ -1,6 +1,7 @@
 """A fit in ArviZ, PyMC, NumPyro and coda. All data are made up."""
 
 import subprocess
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -45,20 +46,24 @@ def test_pymc_predicts_and_arviz_summarises_and_plots(is_input):
     import arviz
     import pymc as pm
 
-    with pm.Model() as model:
-        x = pm.Data("x", 5.0) if is_input else pm.Normal("x", 0, 3)
-        pm.Normal("y", pm.Normal("a", 0, 10) + x, 1, observed=Y)
+    def written(x):
+        with pm.Model() as model:
+            pm.Normal("y", pm.Normal("a", 0, 10) + x(), 1, observed=Y)
+        return model
+
+    model = written(lambda: pm.Data("x", 5.0) if is_input else pm.Normal("x", 0, 3))
     fit = meld(PyMC("new", model, links={"x": "level"}))
     assert arviz.summary(fit.to_arviz(), round_to=9)["mean"]["level"] == pytest.approx(
         fit.draws("level").mean()
     )
     assert arviz.plot_trace(fit.to_arviz()).shape == (2, 2)
-    data = fit.to_arviz("new")
+    with pytest.warns(MeldingWarning, match="such as pm.Flat") if is_input else nullcontext():
+        data = fit.to_arviz("new")
+    model = written(lambda: pm.Flat("x")) if is_input else model
     assert set(data.posterior) == {"a", "x"}
     predicted = pm.sample_posterior_predictive(data, model, random_seed=1, progressbar=False)
     check_predictions(predicted.posterior_predictive.y.values)
-    if not is_input:
-        check_loo(pm.compute_log_likelihood(data, model=model, progressbar=False))
+    check_loo(pm.compute_log_likelihood(data, model=model, progressbar=False))
 
 
 @pytest.mark.slow
