@@ -53,8 +53,6 @@ def test_the_links_are_left_as_they_were_and_the_rest_follow_them():
     )
     assert has_right_rates(fit) and fit.attrs["cut"] == "outcome" and "Cut" in repr(fit)
     assert fit.merge_summary().move.tolist() == ["cut"]
-    melded = melding.sample(chain, melding.ProductOfExperts(), **OPTIONS | {"thin": 8})
-    assert not agrees({"square": melded.chains("x") ** 2}, {"square": 7.5})
 
 
 def test_an_inner_chain_that_is_too_short_is_wrong_and_is_warned_of(monkeypatch):
@@ -123,6 +121,14 @@ def around(name, own, *links, sd=0.1):
         return -(((v[own] - total) / sd) ** 2) / 2 - sum((v[link] - 3) ** 2 for link in links)
 
     return Submodel(name, dict.fromkeys([own, *links], Real()), density)
+
+
+def test_its_data_would_move_the_link_in_a_meld_and_do_not_in_a_cut():
+    chain = Chain(source(stats.norm(2.5, 0.5)), around("b", "y", "x", sd=1))
+    for cut, mean in ((["b"], 2.5), ([], (4 * 2.5 + 2 * 3) / 6)):
+        fit = melding.sample(chain, melding.ProductOfExperts(), cut=cut, **OPTIONS)
+        assert agrees({"x": fit.chains("x")}, {"x": mean})
+        assert agrees({"x": fit.chains("x")}, {"x": 2.5}) == bool(cut)
 
 
 def test_two_sources_stay_independent_though_their_draws_are_sorted():
