@@ -20,7 +20,7 @@
   }
 
   for (const heading of article.querySelectorAll("h2, h3")) {
-    const entry = `.bd-toc-nav a[href="#${heading.parentElement.id}"]`;
+    const entry = `.bd-sidebar-secondary a[href="#${heading.parentElement.id}"]`;
     if (!document.querySelector(entry)) faults.push(`not in the contents: ${quote(heading)}`);
   }
 
