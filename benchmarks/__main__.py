@@ -11,11 +11,10 @@ def main(names: list[str]) -> int:
     from melding.engines import EngineError
     from melding_paper.book.colophon import hardware
 
-    from . import alarms, pairs, rescue, scaling, waits
+    from . import alarms, conflict, pairs, rescue, scaling, waits
 
-    groups = [
-        (module.HEADER, module.BENCHMARKS) for module in (waits, pairs, scaling, rescue, alarms)
-    ]
+    modules = waits, pairs, scaling, rescue, alarms, conflict
+    groups = [(module.HEADER, module.BENCHMARKS) for module in modules]
     known = [name for _, benchmarks in groups for name in benchmarks]
     if unknown := set(names) - set(known):
         print(f"expected some of {', '.join(known)}; found {', '.join(unknown)}", file=sys.stderr)

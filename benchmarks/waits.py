@@ -1,7 +1,8 @@
-"""What a user waits for, from a fresh clone, against the last release or against a control."""
+"""What a user waits for, from a fresh clone. The book is also timed at `RELEASE`, as a pair."""
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -10,10 +11,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-HEADER = ("Work", "Against", "Seconds", "Theirs", "Ratio", "Target")
+from melding.toolkit import cache_home
+
+HEADER = ("Work", "Seconds")
 ROOT = Path(__file__).parents[1]
-RELEASE = "94ae747"
-ENGINES = ".[r,stan,pystan,pymc,numpyro]"
+RELEASE = "6a2e6d9"
 
 
 def _seconds(*command: object, folder: Path, **variables: str) -> float:
@@ -44,55 +46,42 @@ def _cold(folder: Path, *targets: str) -> float:
         return _seconds("make", *targets, folder=folder, MELDING_CACHE=cache, **no_downloads_kept)
 
 
-def _row(work: str, against: str, ours: float, theirs: float, target: float) -> tuple[str, ...]:
-    ratio = f"{ours / theirs:.2f}{' (missed)' * (round(ours / theirs, 2) > target)}"
-    return work, against, f"{ours:.1f}", f"{theirs:.1f}", ratio, f"{target:.2f}"
-
-
 def fresh_book() -> tuple[str, ...]:
     with _clone("HEAD") as ours, _clone(RELEASE) as theirs:
-        seconds = _cold(ours, "book"), _cold(theirs, "book")
-    return _row("Fresh clone to finished book", "The last release", *seconds, 0.5)
+        now, before = _cold(ours, "book"), _cold(theirs, "book")
+    return "A fresh clone to the finished book", f"{now:.0f}, or {now / before:.2f} of {RELEASE}'s"
 
 
 def cold_tests() -> tuple[str, ...]:
-    seconds = []
-    for revision in ("HEAD", RELEASE):
-        with _clone(revision) as folder:
-            _seconds("make", "test", "ARGS=--version", folder=folder)  # Only to set it up.
-            seconds.append(_cold(folder, "test"))
-    return _row("`make test`, cold", "The last release", *seconds, 0.67)
-
-
-def with_engines() -> tuple[str, ...]:
-    seconds = []
-    for extras in (ENGINES, "."):
-        with _clone("HEAD") as folder:
-            _seconds("make", ".venv/with-article", folder=folder)
-            options = "--python=.venv/bin/python", "--constraint=constraints.txt", "--editable"
-            _seconds(folder / ".venv/bin/uv", "pip", "install", *options, extras, folder=folder)
-            seconds.append(_cold(folder, "book", "article"))
-    return _row("`make book article`, with engines installed", "With none", *seconds, 1)
+    with _clone("HEAD") as folder:
+        _seconds("make", "test", "ARGS=--version", folder=folder)  # Only to set it up.
+        return "`make test`, cold", f"{_cold(folder, 'test'):.0f}"
 
 
 def first_example() -> tuple[str, ...]:
-    code = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs" / "library.md").read_text())[0]
-    assert "workers" not in code
+    code = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "README.md").read_text())[0]
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        (folder / "default.py").write_text(code)
-        (folder / "one.py").write_text(code.replace("seed=1", "seed=1, workers=1"))
-        turns = [
-            [_seconds(sys.executable, file, folder=folder) for file in ("default.py", "one.py")]
-            for _ in range(5)
-        ]
-    fastest = map(min, zip(*turns, strict=True))
-    return _row("The manual's first example", "With `workers=1`", *fastest, 1)
+        (Path(name) / "example.py").write_text(code)
+        turns = [_seconds(sys.executable, "example.py", folder=Path(name)) for _ in range(5)]
+    return "The README's example", f"{min(turns):.1f}"
+
+
+def chapters() -> tuple[str, ...]:
+    """With code already compiled, and no result cached."""
+    rows = []
+    for path in sorted([*ROOT.glob("analyses/**/*.ipynb"), *ROOT.glob("docs/*.ipynb")]):
+        with tempfile.TemporaryDirectory() as cache:
+            shutil.copytree(cache_home() / "compiled", Path(cache) / "compiled")
+            seconds = _seconds(
+                sys.executable, "-m", "IPython", path, folder=ROOT, MELDING_CACHE=cache
+            )
+        rows.append(f"{path.stem} {seconds:.0f}")
+    return "Each chapter by itself", "; ".join(rows)
 
 
 BENCHMARKS = {
     "book": fresh_book,
     "test": cold_tests,
-    "with-engines": with_engines,
     "first-example": first_example,
+    "chapters": chapters,
 }

@@ -74,7 +74,7 @@ def log_density(x: Any, family: int, rows: Array) -> float:
 
 def arguments_for(distribution: Any) -> dict[str, Any] | None:
     """Those of `log_density`, or None if it does not serve for this frozen distribution."""
-    family = getattr(distribution, "dist", None)
+    family: Any = getattr(distribution, "dist", None)
     name = getattr(family, "name", None)
     if name not in FAMILIES or type(family) is not type(getattr(stats, name)):
         return None

@@ -122,7 +122,8 @@ def reached(members: Members, start: int, within: Collection[int], but: int = -1
 
     The link numbered `but` is not crossed.
     """
-    neighbours, allowed = defaultdict(list), set(within)
+    neighbours: dict[int, list[int]] = defaultdict(list)
+    allowed = set(within)
     for link, group in enumerate(members):
         for position in group if link != but else ():
             neighbours[position] += allowed.intersection(group)

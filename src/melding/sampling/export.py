@@ -81,7 +81,7 @@ def _warn(message: str) -> None:
     warnings.warn(message, MeldingWarning, stacklevel=4)
 
 
-def for_arviz(groups: Mapping[str, xr.Dataset]) -> Any:
+def for_arviz(groups: Mapping[str, Any]) -> Any:
     try:
         import arviz
     except ImportError:
@@ -125,5 +125,5 @@ def write_mcmc_list(path: Path, posterior: Values) -> None:
         )
 
     matrices = [_RObject(chain.ravel(), attributes) for chain in chains]
-    constructors = {_RObject: construct}
+    constructors: Any = {_RObject: construct}
     rdata.write_rds(path, _RObject(matrices, {"class": "mcmc.list"}), constructor_dict=constructors)

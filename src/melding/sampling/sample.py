@@ -113,7 +113,7 @@ def sample(
     if cache and (not isinstance(cache, str | os.PathLike) or os.path.isfile(cache)):
         raise MeldingError(f"cache must be the path of a folder; found {cache!r}")
     given = cut if isinstance(cut, list | tuple | set) else [] if cut is None else [cut]
-    cut_names = [getattr(model, "name", model) for model in given]
+    cut_names: list[Any] = [getattr(model, "name", model) for model in given]
     if cut_names and method == "joint":
         raise MeldingError("a cut needs stages, and method='joint' has none")
     if len(chain) == 1:

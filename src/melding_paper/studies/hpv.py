@@ -89,7 +89,7 @@ def figure(draws: Mapping[str, Array], exact: Mapping[str, Array]) -> Figure:
     drawn = style.canvas(3.0, alt)
     axes = drawn.subplots()
     for name, colour in zip(draws, (style.GREY, style.ORANGE, style.BLUE), strict=True):
-        axes.hist(draws[name], SLOPES[::3], density=True, color=colour, alpha=0.6, label=name)
+        axes.hist(draws[name], [*SLOPES[::3]], density=True, color=colour, alpha=0.6, label=name)
         axes.plot(SLOPES, exact[name] / (SLOPES[1] - SLOPES[0]), color="black", linewidth=0.8)
     axes.lines[-1].set_label("Quadrature")
     axes.set(xlabel="Slope of the log rate of cancer on HPV prevalence", ylabel="Density")
