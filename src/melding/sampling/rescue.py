@@ -143,7 +143,7 @@ def _approximation(schedule: Schedule, node: Node, side: Side) -> Fitted | None:
 
 def _left_the_draws(schedule: Schedule, node: Node) -> bool:
     """If the meld lies past every stored draw, the first merge was wrong, however steady."""
-    for side in node.sides:
+    for side in (side for side in node.sides if side.stage not in schedule.spare):
         stored = columns_of(schedule.all_replicates(side.stage, side.names))
         melded = columns_of(schedule.all_replicates(node, side.names))
         if np.mean((melded < stored.min(axis=0)) | (melded > stored.max(axis=0))) > MOST_BEYOND:

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -187,8 +188,9 @@ def sample(
     told += findings.tell(check_stages(schedule, sides))
 
     conflicts = [] if isinstance(chain, Piece) else list(conflict.notices(schedule))
-    for line in conflicts if progress else ():
-        tqdm.write(f"Conflict: {line}", sys.stderr)
+    if progress and not os.environ.get("TQDM_DISABLE"):
+        for line in conflicts:
+            tqdm.write(f"Conflict: {line}", sys.stderr)
 
     stages = schedule.finished.values()
     attributes = {

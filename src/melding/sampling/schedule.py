@@ -60,7 +60,8 @@ class Schedule(Run):
             self._run_level(level, f"Sampling {listed([node.model.name for node in level], 3)}")
             for node in level:
                 if any(record.is_empty for record in self.records(node)):
-                    self.finished = {k: v for k, v in self.finished.items() if k[0] is not node}
+                    for replicate in range(self.replicates):
+                        del self.finished[node, replicate]
                     continue
                 if node not in self.spare:
                     review(node)

@@ -7,6 +7,7 @@ import pytest
 from exact import agrees, expectations
 from numba import njit
 from scipy import special, stats
+from small import warns
 
 import melding
 from melding import Chain, Draws, Integer, MeldingError, Real, Submodel, Tree
@@ -82,6 +83,18 @@ def test_one_of_them_may_have_no_posterior_alone(workers):
     fit = melding.sample(tree, melding.ProductOfExperts(), **OPTIONS | {"workers": workers})
     assert agrees({"rate": fit.chains("rate")}, {"rate": (14 + 36 - 1 + 2) / 15})
     assert fit.attrs["conflict"] == ""
+
+
+def test_draws_that_the_others_leave_behind_are_rescued():
+    def pull(name):
+        return Submodel(name, {"x": Real()}, lambda x: -((x - 7) ** 2) / 2)
+
+    far = Draws("far", {"x": np.random.default_rng(0).standard_normal(16000)})
+    flat = Submodel("flat", {"x": Real()}, lambda x: 0.0 * x)
+    with warns("poor-fit", "cannot be checked"):
+        tree = Tree(far, pull("a"), pull("b"), flat)
+        fit = melding.sample(tree, melding.ProductOfExperts(), **OPTIONS | {"chains": 2})
+    assert abs(fit.draws("x").mean() - 14 / 3) < 0.3 and "'far'" in fit.attrs["conflict"]
 
 
 def test_the_pooled_prior_of_a_shared_link():
@@ -189,7 +202,7 @@ def having(*variables):
 @pytest.mark.parametrize(
     ("variables", "message"),
     [
-        (["ab", "bc", "ca", "ad", "d"], "'m0', 'm1', 'm2', 'm3' form a loop|'m2' form a loop"),
+        (["ab", "bc", "ca", "ad", "d"], "'m0', 'm1', 'm2' form a loop"),
         (["xy", "xy", "x"], "'m0', 'm1' form a loop, through y, x"),
         (["a", "a", "b", "b"], "no shared name joins 'm2', 'm3' to 'm0', 'm1'"),
     ],
