@@ -52,7 +52,7 @@ class Record(Stage):
 
     sides: dict[str, Usage] = field(default_factory=dict)
     thin: int = 1
-    cheap: bool = False  # Whether our own kernel made it, and could well run for longer.
+    cheap: bool = False  # Whether it could well run for longer.
     why_plain: str = ""  # If its density is compiled, why that did not make it quick.
     shared: bool = False  # Whether every replicate has these same draws.
     temperatures: int = 0

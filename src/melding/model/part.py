@@ -85,6 +85,7 @@ class Part:
     declares_supports = False  # Whether it knows its links' shapes and bounds without any draws.
     fixed = False  # Whether it is a single value, plugged in.
     inputs: Collection[str] = ()  # Links that are data to it, which a neighbour must supply.
+    may_lengthen = False  # Whether, though it draws itself, we choose how much it is thinned.
     thread_safe = True  # Whether two threads of one process may run it at once.
     why_no_marginal = ""  # If it looked for its own and found none.
     orders: Mapping[str, Order] = {}  # For links whose elements it has in an order of its own.

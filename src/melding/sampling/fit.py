@@ -42,6 +42,7 @@ _UNRECORDED = {"move": "not recorded", "steps": 1}  # Fits in format 1 need not 
 
 _NOTES = {
     "cut": "Cut, so it gave nothing back",
+    "unstaged": "Not in stages",
     "conflict": "Conflict",
     "approximate": "Approximate",
     "warnings": "Warning",
@@ -57,7 +58,8 @@ class Fit(xr.DataTree):
     `attrs["warnings"]` holds what `sample` warned of, one to a line. `attrs["approximate"]` says
     where a fitted density stood in for draws, and is empty if none did. `attrs["not_checked"]`
     names any check that failed to run. `attrs["conflict"]` notes submodels that strongly disagree,
-    and `attrs["cut"]` names those that were cut. Printing a fit shows all five.
+    and `attrs["cut"]` names those that were cut. `attrs["unstaged"]` says why, if `sample` chose
+    to use no stages. Printing a fit shows all of these.
     `attrs["seconds"]` is the sampling time of all stages and chains added up, without compilation.
     """
 

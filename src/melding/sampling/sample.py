@@ -42,6 +42,7 @@ from .program_priors import supply_marginals
 from .rescue import lengthen
 from .rescue import rescue as rescue_merge
 from .schedule import Schedule
+from .unstaged import joined_in_jags
 
 METHODS = ("parallel", "sequential", "tempered", "normal", "joint")
 SPLITS = ("subposterior", "flat")
@@ -82,7 +83,8 @@ def sample(
             balanced tree. "sequential" merges from left to right. "tempered" uses the same tree
             as "parallel" and bridges conflict by sequential Monte Carlo. "normal" replaces all
             stored draws by fitted normals. "joint" uses no stages: it is MCMC on the whole melded
-            density, which every submodel must then have.
+            density, which every submodel must then have, unless all are BUGS programs that JAGS
+            can sample as one.
         split: The prior that early stages put on links: each submodel's own ("subposterior"),
             or none ("flat"), which is improper unless the data pin the links down.
         draws: Draws kept by each chain at each stage.
@@ -98,7 +100,8 @@ def sample(
         progress: Whether to show a progress bar.
         rescue: Whether a merge that runs out of stored draws is redone. That is exact where its
             neighbours have densities. For one with nothing but draws a density is fitted, and
-            the fit says that it is approximate.
+            the fit says that it is approximate. It also lets the default method sample BUGS
+            programs that share over ten elements as one model, and the fit then says so.
     """
     chain = chain if isinstance(chain, Tree) else Chain(chain)
     for name, value, options in (("method", method, METHODS), ("split", split, SPLITS)):
@@ -144,11 +147,17 @@ def sample(
         check_approximable(bound, split)
     if method != "joint":
         check_units(root)
-    code = Description([node.terms for node in root.walk()], bound.parts)
+    sampled, unstaged = bound, ""
+    if method == "joint" or (method == "parallel" and rescue):
+        together, unstaged = joined_in_jags(bound, root, pool, marginals, method == "joint")
+        if together:
+            sampled, method = BoundChain(Chain(together)), "joint"
+            root = plan(sampled, None, method, split, Junction)
+    code = Description([node.terms for node in root.walk()], sampled.parts)
     refresh(code)
-    require_proper(bound, mixtures)
+    require_proper(sampled, mixtures)
     schedule = Schedule(
-        chain=bound,
+        chain=sampled,
         root=root,
         method=method,
         may_thin=thin is None,
@@ -171,6 +180,8 @@ def sample(
             for line in _approximations(schedule, node):
                 tqdm.write(f"Approximate: {line}", sys.stderr)
 
+    if unstaged:
+        tqdm.write(f"Not in stages: {unstaged}", sys.stderr)
     for name, source in marginals.items():
         if source.startswith("estimated"):
             tqdm.write(f"Approximate: the prior marginal of '{name}' is {source}", sys.stderr)
@@ -204,6 +215,7 @@ def sample(
         "approximate": "\n".join(
             k for n in schedule.in_use() for k in _approximations(schedule, n)
         ),
+        "unstaged": unstaged,
         "conflict": "\n".join(conflicts),
         "cut": "\n".join(bound.parts[position].name for position in sorted(bound.cut)),
         "submodels": own_names(bound),
@@ -234,10 +246,6 @@ def _is_fitted_pair(node: Node) -> bool:
 def _for_joint(schedule: Schedule) -> list[Node]:
     """The joint sampler has one stage, if every submodel can be sampled in it."""
     root = schedule.root
-    for side in root.sides:
-        reason = why_not_joint(schedule.chain, root, side)
-        if reason:
-            raise MeldingError(f"method='joint' needs every submodel's density, but {reason}")
     below = [node for node in root.walk() if node is not root]
     if below and any(part.draws_itself and not part.fixed for part in schedule.chain.parts):
         # Only by running does a program show its shapes, or a sampler its constraints.

@@ -70,7 +70,7 @@ class Task(Job):
                 return Record({})
             raise
         if not isinstance(stage, Record):  # The submodel drew it.
-            return Record(stage.values, thin=self.length.thin)
+            return Record(stage.values, thin=self.length.thin, cheap=part.may_lengthen)
         assert stage.merge
         stage.concerns += check_merge(stage.merge)
         return stage

@@ -131,7 +131,8 @@ def joint(data: HoopoeData, engine: type[Jags | Nimble] = Jags) -> Jags | Nimble
 def options(settings: Settings) -> dict[str, Any]:
     """The arguments of `melding.sample`."""
     length = {"draws": 1000 if settings.quick else 4000} | settings.lengths
-    return length | {"seed": settings.seed, "workers": settings.workers, "cache": cache.folder()}
+    how = {"seed": settings.seed, "workers": settings.workers, "cache": cache.folder()}
+    return length | how | {"rescue": False}  # Or else JAGS would sample the joint model.
 
 
 def run(settings: Settings, only: Collection[str] | None = None) -> Run:

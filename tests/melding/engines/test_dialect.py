@@ -118,3 +118,19 @@ def test_stans_divergences_and_unused_data_are_passed_on(engine, tmp_path):
     assert {"energy", "tree_depth"} < set(fit["sample_stats"].data_vars)
     assert fit.chains("x")[diverging].mean() < fit.chains("x").mean() - 0.5  # They mark the neck.
     assert "reads the data z" in fit.attrs["warnings"] and "m.lp__" not in fit["posterior"]
+
+
+@pytest.mark.parametrize(
+    ("statements", "defined", "stochastic"),
+    [
+        ("N[t] ~ dbin(phi[t], 5); y[t] ~ dpois(N[t])", False, False),
+        ("s[t] <- phi[t] y[t] ~ dpois(s[t])", False, False),
+        ("phi[g[t], 1 + (x[t] <= 2)] ~ dunif(0, 1)", True, True),
+        ("logit(phi[t]) <- z[t]; y[t] ~ dbern(phi[t])", True, False),
+        ("a <- phi == 1; phi.0 ~ dunif(0, 1)", False, False),
+    ],
+)
+def test_a_definition_is_told_from_a_use_on_the_same_line(statements, defined, stochastic):
+    source = f"model {{ {statements} }}"
+    assert dialect.is_defined(source, "phi") == defined
+    assert dialect.is_stochastic(source, "phi") == stochastic

@@ -13,6 +13,8 @@ _NAME = r"[A-Za-z][\w.]*"
 # Classic BUGS names the model, and declares more.
 _MODEL = r"(?<![\w.])model(\s+[\w.]+)?\s*(;[^{]*)?\{"
 _DATA = r"(?<![\w.])data\s*\{"
+_SUBSCRIPTS = re.compile(r"\s*\[")
+_OPERATOR = re.compile(r"\s*\)?\s*(~|<-|=(?!=))")  # A link function's bracket may come first.
 
 
 def _blank(text: str) -> str:
@@ -28,6 +30,16 @@ def model_only(source: str) -> str:
     text = uncommented(source)
     found = re.search(_MODEL, text)
     return text[: closing(text, found.end() - 1)] + "\n" if found else text
+
+
+def model_block(source: str) -> str:
+    """The statements of the model, without its heading or its braces."""
+    text = model_only(source)
+    found = re.search(_MODEL, text)
+    if found:
+        return text[found.end() :].rstrip().removesuffix("}")
+    text = text.strip()
+    return text[1:-1] if text.startswith("{") else text
 
 
 def after_model(source: str) -> str:
@@ -91,16 +103,25 @@ def as_r(source: str) -> str:
     return re.sub(r"(\s*\n\s*)(<-|[-+*/~])", r" \2\1", text)
 
 
-def _statement(name: str, operators: str) -> str:
-    return rf"(?<![\w.]){re.escape(name)}\s*(\[[^~<=\n]*\])?\s*\)?\s*({operators})"
+def operator_after(text: str, end: int) -> str:
+    """For a name that stops at `end`: `~`, `<-` or `=` if it is defined there, or else empty."""
+    subscripts = _SUBSCRIPTS.match(text, end)
+    found = _OPERATOR.match(text, closing(text, subscripts.end() - 1) if subscripts else end)
+    return found[1] if found else ""
+
+
+def _uses(text: str, name: str) -> list[re.Match[str]]:
+    return list(re.finditer(rf"(?<![\w.]){re.escape(name)}(?![\w.])", text))
 
 
 def is_stochastic(source: str, variable: str) -> bool:
-    return bool(re.search(_statement(variable, "~"), uncommented(source)))
+    text = uncommented(source)
+    return any(operator_after(text, use.end()) == "~" for use in _uses(text, variable))
 
 
 def is_defined(source: str, variable: str) -> bool:
-    return bool(re.search(_statement(variable, "~|<-|=(?!=)"), model_only(source)))
+    text = model_only(source)
+    return any(operator_after(text, use.end()) for use in _uses(text, variable))
 
 
 def explain(engine: str, message: str, source: str, path: Path) -> EngineError:
@@ -119,8 +140,8 @@ def _line_about(message: str, text: str) -> int:
     """The first line that calls a function, or else defines a node, that the message names."""
     words = [word.rstrip(".") for word in re.findall(_NAME, message)]
     words = [word for word in words if word not in ("for", "in", "model", "a")]
-    patterns = [rf"(?<![\w.]){re.escape(word)}\s*\(" for word in words]
-    patterns += [_statement(word, "~|<-") for word in words]
-    patterns += [rf"(?<![\w.]){re.escape(word)}(?![\w.])" for word in words]
-    found = next(filter(None, (re.search(pattern, text) for pattern in patterns)), None)
+    uses = [use for word in words for use in _uses(text, word)]
+    calls = [use for use in uses if text[use.end() :].lstrip().startswith("(")]
+    definitions = [use for use in uses if operator_after(text, use.end()) in ("~", "<-")]
+    found = next(iter(calls + definitions + uses), None)
     return text[: found.start()].count("\n") + 1 if found else 0

@@ -19,7 +19,7 @@ from melding.model.supports import Real, support_of
 from melding.runtime.clock import compiling
 
 from . import dialect, r_session
-from .priors import BugsPart
+from .priors import BugsPart, Shapes
 
 _MODULES = {
     "mix": ("dnormmix", "dbetabin"),
@@ -47,7 +47,7 @@ class Jags(Program):
 
 
 @part_of.register(Jags)
-class _JagsPart(BugsPart):
+class JagsPart(BugsPart):
     engine = "jags"
 
     def __init__(self, model: Jags) -> None:
@@ -65,6 +65,10 @@ class _JagsPart(BugsPart):
         require("jags")
         drawn = self.draw(Length(draws=2, warmup=0), np.random.default_rng(0), 0)
         return {name: support_of(draws) for name, draws in drawn.items() if name in self.supports}
+
+    def shapes(self) -> Shapes:
+        drawn = self.run(Length(draws=2, warmup=0), 1, self.initial(0))
+        return {name: draws.shape[1:] for name, draws in drawn.items()}
 
     def as_r(self) -> tuple[str, Values]:
         """JAGS itself works out what a data block adds to the data."""

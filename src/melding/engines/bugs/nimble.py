@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from melding.arrays import Array, Values, count_of, label_of
+from melding.arrays import Array, Values, count_of
 from melding.engines.graph import Graph, Pruning
 from melding.engines.installed import require
 from melding.engines.program import Program, engine_seed
 from melding.errors import listed, warn
-from melding.files.node_names import apply_links, assemble, variable_of, variables_in
+from melding.files.node_names import assemble, variable_of, variables_in
 from melding.files.tables import read_text
 from melding.model.agreement import Reading
 from melding.model.constraints import SHARES, SYMMETRIC
@@ -24,7 +24,7 @@ from melding.runtime.clock import compiling
 from melding.runtime.compiler import built_once
 
 from . import dialect, r_session
-from .priors import BugsPart
+from .priors import BugsPart, Shapes
 
 TYPICAL_STARTS, RANDOM_STARTS = 5, 10
 CONSTRAINTS = {("ddirch", 1): [SHARES], ("dwish", 2): [SYMMETRIC], ("dinvwish", 2): [SYMMETRIC]}
@@ -93,19 +93,14 @@ class _NimblePart(BugsPart):
         arguments = dialect.for_nimble(self.source, self.path), self.data, self.starts[0], *more
         return built_once([function, arguments], lambda: self._call(function, *arguments))
 
-    def _labels(self, link: str, model: Any) -> Array:
-        """NIMBLE's name for each element of a link, in the shape that the program gives it."""
-        names = variables_in({self.key_of(link): link})
-        shapes = [tuple(map(int, shape)) for shape in self._call("nimble_shapes", model, names)]
-        labels = {}
-        for name, shape in zip(names, shapes, strict=True):
-            each = [label_of(name, [i + 1 for i in index]) for index in np.ndindex(shape)]
-            labels[name] = np.reshape(each, (1, *shape))
-        return apply_links(labels, {self.key_of(link): link}, self.name)[link][0, ...]
+    def shapes(self, model: Any = None) -> Shapes:
+        names = variables_in(self.links)
+        found = self._call("nimble_shapes", self._model() if model is None else model, names)
+        return {name: tuple(map(int, shape)) for name, shape in zip(names, found, strict=True)}
 
     def reading(self, link: str) -> Reading:
         model = self._model()
-        support = Real(self._labels(link, model).shape)
+        support = Real(self.labels(link, self.shapes(model)).shape)
         family = self._call("nimble_family", model, self.nodes([link]), support.size)[0]
         # Nothing says how large a variable is that the program reads and never defines.
         is_open = self.key_of(link) in self.undefined
@@ -177,8 +172,9 @@ class _NimblePart(BugsPart):
         own = Layout({f"the {k} nodes of {self.name}": kinds[k](n) for k, n in sizes if n})
         layout = Layout(own.supports | links)
         slots: dict[str, int] = {}
+        shapes = self.shapes(built["model"])
         for link, support in links.items():
-            labels, places = self._labels(link, built["model"]), np.array(layout.slots[link])
+            labels, places = self.labels(link, shapes), np.array(layout.slots[link])
             if labels.size < support.size:
                 places = places.reshape(support.shape)[*map(slice, labels.shape)]
             slots |= dict(zip(labels.flat, places.flat, strict=True))

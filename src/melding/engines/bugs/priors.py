@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from melding.arrays import Array, Values
+from melding.arrays import Array, Values, label_of
 from melding.engines.graph import UnknownPrior
 from melding.engines.installed import EngineError, require
 from melding.engines.program import FilePart, engine_seed
@@ -15,6 +15,8 @@ from melding.engines.stated import FlatPrior, joined, made, truncated
 from melding.files.node_names import apply_links, assemble, variable_of, variables_in
 
 from . import dialect, r_session
+
+Shapes = Mapping[str, tuple[int, ...]]
 
 
 def _sd(tau: Any, sd: Any, var: Any = None) -> float:
@@ -113,10 +115,26 @@ def _stated_prior(code: str, data: Mapping[str, Array], key: Any, owner: str) ->
     return joined(linked, factors.values())
 
 
+def elements(variable: str, shape: tuple[int, ...]) -> Array:
+    """BUGS's name for each."""
+    names = [label_of(variable, [i + 1 for i in index]) for index in np.ndindex(shape)]
+    return np.reshape(names, shape)
+
+
 class BugsPart(FilePart):
     """What JAGS and NIMBLE share. Each also says how to `simulate` a program that has no data."""
 
     engine: str
+
+    def shapes(self) -> Shapes:
+        """Those of the variables that hold its links."""
+        raise NotImplementedError
+
+    def labels(self, link: str, shapes: Shapes) -> Array:
+        """The program's name for each element of a link, in the shape that it gives the link."""
+        wanted = {self.key_of(link): link}
+        names = {name: elements(name, shapes[name])[None] for name in variables_in(wanted)}
+        return apply_links(names, wanted, self.name)[link][0, ...]
 
     def as_r(self) -> tuple[str, Values]:
         """The model block for `priors.R`, and the data that it sees."""
