@@ -21,6 +21,7 @@ class Way(NamedTuple):
     treatments: Mapping[Side, Treatment]  # They enter the merge in this order.
     thin: int = 1  # On top of the user's.
     starts: Sequence[Mapping[str, Any]] = ()  # For each replicate, if not left to chance.
+    may_stop: bool = False  # Early, if its warm-up shows that it is depleted.
 
     @classmethod
     def of(cls, node: Node, treated: Mapping[Side, Treatment] = {}) -> "Way":

@@ -71,7 +71,7 @@ class Merge(ABC):
         self.x, self.z = np.zeros(self.layout.size), np.zeros(self.own.size)
 
     def sample(self, length: Length) -> Stage:
-        self.warm_up(length)
+        length = self.warm_up(length)
         for side in self.sides.values():
             side.accepted[:] = 0
         self.points, self.indices = self.run(length.draws, length.thin)
@@ -115,8 +115,8 @@ class Merge(ABC):
         return self.rng.integers(stored, size=(sweeps, blocks))
 
     @abstractmethod
-    def warm_up(self, length: Length) -> None:
-        """Find a start, and tune the kernel. It is fixed afterwards."""
+    def warm_up(self, length: Length) -> Length:
+        """Find a start, and tune the kernel, which is then fixed. Return the length to run."""
 
     @abstractmethod
     def moves_in_sweep(self) -> int:

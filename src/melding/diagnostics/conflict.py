@@ -11,7 +11,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special, stats
 
-from melding.arrays import Array, columns_of, evenly, label_of
+from melding.arrays import Array, Values, columns_of, evenly, label_of, resample
+from melding.core.plan import Node, Side
+from melding.core.pools import power_terms
+from melding.core.target import log_target_at_draws
 from melding.errors import listed
 from melding.runs import Run
 
@@ -102,6 +105,14 @@ def _chains_agree(draws: Array, chains: int) -> bool:
     return not r_hat > 1.2
 
 
+def _rows_under_pool(run: Run, node: Node, side: Side, draws: Values) -> Array | slice:
+    """Its draws resampled, as if it had only the share of its own prior that the pool keeps."""
+    power = node.powers.get(side.scope)
+    if not power:
+        return slice(None)
+    return resample(log_target_at_draws(power_terms(run.chain, side.scope, power), draws))
+
+
 def notices(run: Run) -> Iterator[str]:
     """One for each side whose stored draws a merge left far behind. No stage is run for this."""
     compared = [
@@ -124,15 +135,23 @@ def notices(run: Run) -> Iterator[str]:
         before, after = columns_of(alone).astype(float), columns_of(melded).astype(float)
         low, high = np.quantile(before[evenly(len(before), 500)], [0.1, 0.9], axis=0)
         middle = np.median(after[evenly(len(after), 500)], axis=0)
+        suspects = np.flatnonzero((middle < low) | (high < middle))  # No other could pass.
+        # A move that the pool's change of prior explains is no conflict.
+        versions = (
+            [before, before[_rows_under_pool(run, node, side, alone)]] if suspects.size else []
+        )
         found = {
-            i: elements * shift_p(before[:, [i]], after[:, [i]], LEAST_GAIN_UNASKED)
-            for i in np.flatnonzero((middle < low) | (high < middle))  # No other could pass.
+            i: elements
+            * max(shift_p(v[:, [i]], after[:, [i]], LEAST_GAIN_UNASKED) for v in versions)
+            for i in suspects
         }
         strong = sorted((i for i in found if found[i] < thresholds.CONFLICT), key=found.__getitem__)
         if strong and _chains_agree(before[:, strong[0]], run.replicates):
             names, worst = [labels[i] for i in strong], before[:, strong[0]]
+            others = [part.name for part in run.chain.parts if part.name != side.name]
+            rest = f"'{others[0]}'" if len(others) == 1 else "the rest"
             yield (
-                f"'{side.name}' disagrees with the rest about {listed(names, 3)}. Alone it puts "
-                f"{names[0]} at {worst.mean():.3g} (sd {worst.std():.2g}), and the meld is at "
+                f"'{side.name}' and {rest} disagree about {listed(names, 3)}. Alone, the first "
+                f"puts {names[0]} at {worst.mean():.3g} (sd {worst.std():.2g}), and the meld is at "
                 f"{after[:, strong[0]].mean():.3g}. See melding.conflict, and the option `cut`."
             )

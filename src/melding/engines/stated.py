@@ -22,7 +22,7 @@ def _log_density(distribution: Any, x: Array) -> Array:
 class FlatPrior:
     """The improper prior of a link for which the program states none."""
 
-    dist = None
+    dist, is_flat = None, True
 
     def logpdf(self, x: Array) -> Array:
         return np.zeros(np.shape(x))

@@ -55,7 +55,7 @@ class AdaptiveMerge(Merge):
 
     def sample(self, length: Length) -> Stage:
         stage = super().sample(length)
-        visited = [self.return_to(row) for row in evenly(length.draws, undefined.COMPARED)]
+        visited = [self.return_to(row) for row in evenly(stage.count, undefined.COMPARED)]
         undefined.refuse_failures_within(self.target, np.array(visited))
         return stage
 
@@ -116,7 +116,7 @@ class AdaptiveMerge(Merge):
             f"{reason}; check the bounds and the data, or give `initial` values"
         )
 
-    def warm_up(self, length: Length) -> None:
+    def warm_up(self, length: Length) -> Length:
         """Tune the kernel. It is fixed afterwards, so the draws come from a true Markov chain."""
         self.start()
 
@@ -144,6 +144,7 @@ class AdaptiveMerge(Merge):
             self.tune(len(WINDOWS) - 1 - number, length)
         self.run(window(LAST_WINDOW), length.thin)
         self.kernel = self.kernel._replace(adapting=False)
+        return length
 
     def tune(self, windows_left: int, length: Length) -> None:
         """After a window of warm-up, from its draws."""

@@ -30,6 +30,8 @@ from .shift import SHORT_TRIAL, Route, Trial, best_route, sweeps_with_routes
 EASY_COST = 1.2  # That of a plain merge which accepts about half of its proposals.
 TRIAL_REPEATS, MOST_REPEATS = 4, 16  # Proposals in a sweep.
 PROBED_STATES, PROBED_DRAWS = 4, 500
+WORN_OUT = 0.02  # Distinct stored draws for each sweep, late in warm-up.
+FOR_A_RESCUE = 400  # Draws.
 FEWEST_VISITED = 30  # With fewer stored draws, the visits have no tail to measure.
 
 
@@ -63,14 +65,19 @@ class Record(Stage):
     seconds: float = 0.0
     compile_seconds: float = 0.0
 
+    def keep_first(self, count: int) -> None:
+        self.values = {name: draws[:count] for name, draws in self.values.items()}
+        self.indices = {name: index[:count] for name, index in self.indices.items()}
+
     @property
     def is_empty(self) -> bool:
         return not (self.values or self.indices)
 
 
 class AssistedMerge(AdaptiveMerge):
-    def __init__(self, *arguments: Any) -> None:
+    def __init__(self, *arguments: Any, may_stop: bool = False) -> None:
         super().__init__(*arguments)
+        self.may_stop = may_stop  # Whether a rescue will follow if it is depleted.
         self.routes = dict.fromkeys(self.sides, Route())
         self.menus: dict[str, Array] = {}  # (unit, entry): proposals are uniform on these indices.
         self.moved: Values = {}  # The final draws of any sides that tempering went on to move.
@@ -83,12 +90,22 @@ class AssistedMerge(AdaptiveMerge):
         for key, stored in self.stored.items():
             route = self.routes[key]
             acceptance = self.sides[key].accepted.mean() / (
-                length.draws * length.thin * route.repeats
+                stage.count * length.thin * route.repeats
             )
             record.sides[key] = Usage(stored.size, route.name, max(1, route.steps), acceptance)
             if stored.size > 1:
                 record.sides[key].weights = self._importance_weights(key)
         return record
+
+    def warm_up(self, length: Length) -> Length:
+        """A merge that is plainly depleted makes only the draws that its rescue needs."""
+        length = super().warm_up(length)
+        for key, side in self.stored.items():
+            if self.may_stop and side.size >= FOR_A_RESCUE and not side.units:
+                visited = len(np.unique(self.indices[key]))
+                if visited <= WORN_OUT * len(self.indices[key]):
+                    return length._replace(draws=min(length.draws, FOR_A_RESCUE))
+        return length
 
     def tune(self, windows_left: int, length: Length) -> None:
         # The kernel's normal is fitted to what is left after the shift.

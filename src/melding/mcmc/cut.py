@@ -126,7 +126,7 @@ class CutMerge(AssistedMerge):
                     "outside its bounds. Widen those, or narrow the other's."
                 )
 
-    def warm_up(self, length: Length) -> None:
+    def warm_up(self, length: Length) -> Length:
         """Tune the kernel at one typical draw of the links. Then find a length on a few draws."""
         for side in self.sides.values():
             spread = np.abs(side.draws[0] - np.median(side.draws[0], axis=0))
@@ -138,6 +138,7 @@ class CutMerge(AssistedMerge):
             self.home = self._predictors({k: side.current for k, side in self.sides.items()})[0]
             self.slopes = np.zeros((len(self.home), self.z.size))
             self._lengthen_on(rows)
+        return length
 
     def tune(self, windows_left: int, length: Length) -> None:
         AdaptiveMerge.tune(self, windows_left, length)

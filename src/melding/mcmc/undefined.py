@@ -96,11 +96,19 @@ def first_value(target: Target, x: Array, name: str) -> float:
     """The target at a starting point, once it is known to be one number."""
     try:
         value = target(x)
+        if target.unit_terms and not np.ndim(value) and value > -np.inf:
+            target(x, 0)
     except IndexError as error:
         raise failure_at(target, x) from error
     except TypeError:  # This is how a None shows, but a density may also raise it.
         point = target.point(x)
         if all(isinstance(term.density(point), Real) for term in target.terms):
+            for _, density in target.unit_terms:
+                if not isinstance(density(point), Real):
+                    raise MeldingError(
+                        f"{density.label} must return one number, for the unit whose position it "
+                        "gets as the argument `unit`"
+                    ) from None
             raise
         raise MeldingError(f"the densities of '{name}' must return one number") from None
     if np.ndim(value):

@@ -72,6 +72,11 @@ def log_density(x: Any, family: int, rows: Array) -> float:
     return total
 
 
+@njit(cache=True)
+def log_flat(x: Any, value: float) -> float:
+    return value
+
+
 def arguments_for(distribution: Any) -> dict[str, Any] | None:
     """Those of `log_density`, or None if it does not serve for this frozen distribution."""
     family: Any = getattr(distribution, "dist", None)

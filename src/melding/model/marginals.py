@@ -3,6 +3,8 @@
 The paper writes one as p_m(phi_m). A user may give it in several forms, which `as_marginal` reads.
 """
 
+import dis
+import inspect
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial, singledispatch
 from typing import Any
@@ -14,11 +16,12 @@ from melding.errors import MeldingError
 
 from . import families
 from .agreement import Order
-from .density import Constant, Density
+from .density import Argument, Constant, Density
 from .normal import Normal, draw_normal, normal_density, normal_part
 from .supports import Real
 
 Supports = Mapping[str, Real]
+_ONLY_RETURNING = {"RESUME", "LOAD_CONST", "LOAD_SMALL_INT", "RETURN_VALUE", "RETURN_CONST"}
 
 
 class Marginal:
@@ -116,6 +119,26 @@ def _on_simplex(log_density: Callable[[Any], Array], x: Array) -> Any:
     return log_density(x / np.sum(x)) if possible else -np.inf
 
 
+def _level(name: str, value: float, label: str) -> Density:
+    """A flat density, compiled so that it does not slow a compiled merge."""
+    arguments: dict[str, Argument] = {"x": name, "value": Constant(value)}
+    return Density(families.log_flat, arguments, label, lambda x, value: np.full(len(x), value))
+
+
+def _bound(
+    function: Any, variables: Collection[str], data: Mapping[str, Any], label: str
+) -> Density:
+    """A function that does nothing but return a number, such as `lambda theta: 0.0`, is flat."""
+    density = Density.bind(function, variables, data, label)
+    if inspect.isfunction(function) and len(density.variables) == 1 and not density.per_unit:
+        steps = {step.opname for step in dis.get_instructions(function)}
+        if steps <= _ONLY_RETURNING:
+            value = density(dict.fromkeys(density.variables))
+            if isinstance(value, int | float):
+                return _level(density.variables[0], float(value), label)
+    return density
+
+
 def _from_scipy(name: str, source: Any, label: str) -> Density:
     # The newer discrete distributions have both methods, and their density is infinite.
     discrete = any(base.__name__ == "DiscreteDistribution" for base in type(source).__mro__)
@@ -126,6 +149,8 @@ def _from_scipy(name: str, source: Any, label: str) -> Density:
     if kind == "dirichlet_frozen":
         method = partial(_on_simplex, method)
     one, many = (partial(_summed, method, axes) for axes in (0, 1))
+    if getattr(source, "is_flat", False):
+        return _level(name, 0.0, label)
     compiled = families.arguments_for(source)
     if compiled:
         arguments = {"x": name} | {key: Constant(value) for key, value in compiled.items()}
@@ -186,7 +211,7 @@ def as_marginal(
     def part(name: str, source: Any) -> tuple[Density, Any]:
         if hasattr(source, "logpdf") or hasattr(source, "logpmf"):
             return _from_scipy(name, source, label), source
-        return Density.bind(source, [name], data, label), None
+        return _bound(source, [name], data, label), None
 
     if given is None or marginal_of(given):
         return marginal_of(given)
@@ -195,4 +220,4 @@ def as_marginal(
     if hasattr(given, "rvs"):
         raise MeldingError(f"{label} must name its link, as in {{'phi': distribution}}")
     functions = given if isinstance(given, list | tuple) else [given]
-    return _Functions([Density.bind(function, variables, data, label) for function in functions])
+    return _Functions([_bound(function, variables, data, label) for function in functions])

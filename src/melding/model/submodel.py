@@ -117,7 +117,7 @@ class PythonPart(Part):
 
     def __init__(self, model: Submodel) -> None:
         super().__init__(model)
-        self._model = model
+        self._model, self.log_density = model, model.log_density
         self._conditional = self._bind_all()
         self._sampler = self._bind(model.sampler, "sampler", ("rng", "draws", "warmup"))
         self.draws_itself = self._sampler is not None

@@ -63,7 +63,8 @@ class Tree:
             apart = [name for position, name in enumerate(names) if position not in joined]
             raise MeldingError(
                 f"not a tree: no shared name joins {listed(apart)} to "
-                f"{listed(names[position] for position in joined)}"
+                f"{listed(names[position] for position in joined)}. {apart[0]} has "
+                f"{listed(self.submodels[names.index(apart[0])].supports)}."
             )
 
     def _in_both(self, first: int, second: int) -> set[int]:

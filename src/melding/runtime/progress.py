@@ -21,6 +21,7 @@ from . import clock
 from .storage import scratch_folder
 
 INTERVAL = 0.5  # Seconds between reports.
+LONG, LEAST_WATCHED = 60, 5  # Seconds: of a stage worth a notice, and of work to tell that from.
 _LAYOUT = "{l_bar}{bar}| {n}/{total} sweeps [{elapsed}{postfix}]"
 _task = threading.local()
 
@@ -94,10 +95,14 @@ def watch(sweeps: Array) -> None:
 
 
 class Bar(ExitStack):
-    """For tasks of so many `sweeps` each. With none, it shows only the time and any compilation."""
+    """For tasks of so many `sweeps` each. With none, it shows only the time and any compilation.
 
-    def __init__(self, label: str, sweeps: list[int], shown: bool) -> None:
+    The `advice` on how to shorten them is given once, if their pace shows that they will be long.
+    """
+
+    def __init__(self, label: str, sweeps: list[int], shown: bool, advice: str = "") -> None:
         super().__init__()
+        self.label, self.advice = label, advice
         self.sweeps, self.done = sweeps, [0] * len(sweeps)
         layout = _LAYOUT if sweeps else "{desc}: [{elapsed}{postfix}]"
         quiet = {} if shown else {"disable": True}
@@ -128,5 +133,9 @@ class Bar(ExitStack):
         if count and not is_compiling:
             left = self.sampling_seconds * (sum(self.sweeps) / count - 1)
             note = f"{tqdm.format_interval(left)} left"
+            if self.advice and left > LONG and self.sampling_seconds >= LEAST_WATCHED:
+                expected = f"{self.label} will take about {left / 60:.0f} min more."
+                tqdm.write(f"{expected} {self.advice}", sys.stderr)
+                self.advice = ""
         self.bar.set_postfix_str(note, refresh=False)
         self.bar.update(count - self.bar.n)

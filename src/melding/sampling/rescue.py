@@ -35,6 +35,19 @@ MOST_THINNING, BATCHES = 16, 16
 
 
 def rescue(schedule: Schedule, node: Node) -> None:
+    """A merge that stopped early is run in full after all, unless another way has replaced it."""
+    first, records = schedule.ways[node], schedule.records(node)
+    count = min(record.count for record in records)
+    has_stopped = first.may_stop and count < schedule.length_of(node).draws
+    for record in records if has_stopped else ():
+        record.keep_first(count)
+    _try_other_ways(schedule, node)
+    if has_stopped and schedule.ways[node] is first:
+        schedule.run_again(node, first._replace(may_stop=False))
+        _try_other_ways(schedule, node)
+
+
+def _try_other_ways(schedule: Schedule, node: Node) -> None:
     ways = _ways(schedule, node)
     if not ways:
         return
@@ -79,7 +92,7 @@ def lengthen(schedule: Schedule, node: Node) -> None:
         if found >= wanted:
             return
         thin = min(MOST_THINNING, math.ceil(2 * schedule.ways[node].thin * wanted / found))
-        schedule.run_again(node, schedule.ways[node]._replace(thin=thin))
+        schedule.run_again(node, schedule.ways[node]._replace(thin=thin, may_stop=False))
 
 
 def _least_ess(schedule: Schedule, node: Node) -> float:

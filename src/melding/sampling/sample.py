@@ -124,18 +124,21 @@ def sample(
         pool = None
 
     keep = [keep] if isinstance(keep, str) else keep or None
-    declared = [name for model in chain.submodels for name in model.supports]
+    declared = list(dict.fromkeys(name for model in chain.submodels for name in model.supports))
     reserved = {"chain", "draw"} & set(keep or declared)
     if reserved:
         raise MeldingError(f"a fit cannot hold a variable called {listed(reserved)}; `rename` it")
     # A name with a dot may be an engine's own node, which is known only once it has run.
     unknown = [name for name in keep or () if name not in declared and "." not in name]
     if unknown:
-        raise MeldingError(f"keep names {listed(unknown)}; the chain has {listed(declared)}")
+        raise MeldingError(
+            f"keep names {listed(unknown)}, which is not among the variables: {listed(declared)}"
+        )
 
     bound = BoundChain(chain, cut=cut_names)
     if not isinstance(pool, Pool) and (pool is not None or bound.pooled_links()):
-        raise MeldingError(f"a chain needs a pool, such as LogPool(); found {pool!r}")
+        found = f"{pool.__name__} without its brackets" if isinstance(pool, type) else repr(pool)
+        raise MeldingError(f"a chain needs a pool, such as LogPool(); found {found}")
     with collecting() as concerns:
         concerns += findings.attempt(check_marginal_names, bound)
         marginals = supply_marginals(bound, pool or LogPool()) if len(chain) > 1 else {}
@@ -161,6 +164,7 @@ def sample(
         root=root,
         method=method,
         may_thin=thin is None,
+        rescues=rescue,
         mixtures=mixtures,
         length=Length(int(draws), int(warmup), int(thin or 1)),
         replicates=chains,

@@ -11,6 +11,7 @@ from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
+from numba.extending import is_jitted
 from tqdm import tqdm
 
 from melding.approximate.sides import approximate, sides_to_fit
@@ -45,6 +46,7 @@ HUB_THINNING = 4  # Each of many sides moves with the others held, so a hub mixe
 class Schedule(Run):
     method: str
     may_thin: bool  # Whether the user left that to us.
+    rescues: bool
     cache: Path | None
     workers: Workers
     progress: bool
@@ -125,7 +127,8 @@ class Schedule(Run):
             if can_temper(node, exact):
                 return Way.of(node, dict.fromkeys(node.sides, Tempered()))
             return Way.of(node, dict.fromkeys(exact, Joined()))
-        return Way.of(node)._replace(thin=HUB_THINNING if self.may_thin and node.sides[2:] else 1)
+        thin = HUB_THINNING if self.may_thin and node.sides[2:] else 1
+        return Way.of(node)._replace(thin=thin, may_stop=self.rescues and bool(node.sides))
 
     def exact_sides(self, node: Node) -> list[Side]:
         """Those that can be sampled again under their own densities. A plug-in has no need."""
@@ -166,7 +169,7 @@ class Schedule(Run):
                     tasks += self._tasks(node, replicate)
         expected = Counter((task.node, task.replicate) for task in tasks)
         arrived: dict[tuple[Node, int], dict[int, Record]] = defaultdict(dict)
-        bar = Bar(label, [task.sweeps for task in tasks], self.progress)
+        bar = Bar(label, [task.sweeps for task in tasks], self.progress, self._quicker(nodes))
         with bar, closing(self._results(tasks, bar)) as finished:
             for position, record, away in finished:
                 bar.finish(position)
@@ -188,6 +191,17 @@ class Schedule(Run):
                     entry = self._entry(*owner)
                     if entry and not record.is_empty:
                         storage.save(entry, self.finished[owner])
+
+    def _quicker(self, nodes: list[Node]) -> str:
+        """What would shorten these stages."""
+        parts = [node.model for node in nodes if not node.is_drawn]
+        plain = [
+            p.name for p in parts if isinstance(p, PythonPart) and not is_jitted(p.log_density)
+        ]
+        ways = [f"compile the density of {listed(plain, 3)} with numba's `njit`"] if plain else []
+        if self.workers == 1 and cores() > 1:
+            ways.append("give more `workers`")
+        return f"To shorten it, {', or '.join([*ways, 'ask for fewer `draws`'])}."
 
     def _results(
         self, tasks: list[Task], bar: Bar
@@ -268,7 +282,7 @@ class Schedule(Run):
         ]
         way = self.ways[node]
         treatments = [(side.name, type(how).__name__) for side, how in way.treatments.items()]
-        key = fingerprint(self._key(node), below, treatments, way.thin)
+        key = fingerprint(self._key(node), below, treatments, way.thin, way.may_stop)
         return self.cache / f"{key}-{replicate}.stage"
 
     def _key(self, node: Node) -> str | None:

@@ -84,7 +84,8 @@ class Task(Job):
             return tempered_merge(self, model)
         entering = {side: how for side, how in treatments.items() if not how.proposes}
         if not entering:
-            return AssistedMerge(node.model.name, model, terms, stored, rng).sample(self.length)
+            arguments = node.model.name, model, terms, stored, rng
+            return AssistedMerge(*arguments, may_stop=self.way.may_stop).sample(self.length)
 
         by_name, links = {side.name: side for side in stored}, values_of(stored)
         proposed = [by_name[side.name] for side in node.sides if side not in entering]

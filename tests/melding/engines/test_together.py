@@ -48,7 +48,7 @@ def test_three_programs_with_the_same_private_names(program):
     assert agrees(melded_statistics(fit), melded_answers(prior))
     assert not agrees(melded_statistics(fit), melded_answers(POOLS["poe"][1]))
     assert (fit.attrs["method"], fit.attrs["approximate"]) == ("joint", "")
-    with pytest.raises(MeldingError, match="JAGS gives no density.*not one submodel's own"):
+    with pytest.raises(MeldingError, match=r"JAGS gives no density.*not one submodel's own"):
         sample(Chain(left, middle, right), POOLS["log"][0], method="joint")
 
 

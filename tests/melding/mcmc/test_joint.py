@@ -12,6 +12,7 @@ from small import POSITIVE, R, has_mean, meld, near_half, rng, stored, warns
 import melding
 from melding import Chain, Draws, Integer, MeldingError, Real, Submodel
 from melding.mcmc import joint
+from melding.mcmc.assisted import AssistedMerge
 
 POE = melding.ProductOfExperts()
 
@@ -98,6 +99,21 @@ def test_a_small_study_and_then_a_large_one_need_no_approximation():
     with warns("depleted", "Use method='joint'"):
         meld(*models, rescue=False)
     assert has_mean(meld(*models, method="joint"), 0.5 * 25 / 26)
+
+
+@pytest.mark.parametrize("can_be_rescued", [True, False])
+def test_a_merge_that_warm_up_shows_to_be_depleted_stops_early(can_be_rescued, monkeypatch):
+    counts, real = [], AssistedMerge.run
+    monkeypatch.setattr(AssistedMerge, "run", lambda *a: counts.append(a[1]) or real(*a))
+    if can_be_rescued:
+        fit = meld(stored(rng().standard_normal((8000, 6))), study("new", 0.5, 0.05), thin=1)
+        assert has_mean(fit, 0.5 / 1.0025) and counts.count(4000) == 4
+    else:  # No density is fitted to a discrete link.
+        old = stored(rng().poisson(30, (8000, 6)))
+        new = Submodel("new", {"x": Integer(6, lower=0)}, lambda x: -np.sum((x - 40) ** 2))
+        with warns("depleted"):
+            fit = meld(old, new, thin=1)
+    assert fit.chains("x").shape == (4, 4000, 6)
 
 
 def test_a_rescue_keeps_a_sides_own_parameters_and_the_other_sides_stored_draws():

@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
+from numba.extending import is_jitted
 from scipy import stats
 
+from melding.engines.stated import FlatPrior
 from melding.model import families
+from melding.model.marginals import as_marginal
 
 SHAPES = {"truncnorm": (-1, 2), "truncexpon": (3,), "beta": (0.6, 2.5), "lognorm": (0.7,)}
 
@@ -31,3 +34,15 @@ def test_parameters_go_along_the_last_axis():
 )
 def test_anything_else_is_left_to_scipy(frozen):
     assert families.arguments_for(frozen) is None
+
+
+@pytest.mark.parametrize("given", [lambda x: -2, {"x": lambda x: -2.0}, {"x": FlatPrior()}])
+def test_a_flat_marginal_is_compiled_and_keeps_its_level(given):
+    (density,) = as_marginal(given, "m", ["x"], {}).over(["x"])
+    level = 0 if isinstance(given, dict) and isinstance(given["x"], FlatPrior) else -2
+    assert is_jitted(density.function) and density({"x": np.ones(3)}) == level
+
+
+def test_a_marginal_that_is_flat_only_in_part_is_left_alone():
+    (density,) = as_marginal(lambda x: 0 if x > 0 else -np.inf, "m", ["x"], {}).over(["x"])
+    assert [density({"x": 1.0}), density({"x": -1.0})] == [0, -np.inf]

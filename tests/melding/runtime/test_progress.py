@@ -49,6 +49,14 @@ def test_a_log_gets_one_line_for_a_stage():
     assert "\r" not in shown and shown.count("sweeps") == 1 and ": 1,400 sweeps\n" in shown
 
 
+@pytest.mark.slow
+def test_a_long_stage_says_once_how_long_it_will_take_and_what_would_shorten_it():
+    any_is_long = "from melding.runtime import progress; progress.LONG = progress.LEAST_WATCHED = 0"
+    shown = progress_of(any_is_long + SLOW_RUN.replace("WORKERS", "1"))
+    assert shown.count("Sampling slow will take about") == 1
+    assert "compile the density of slow with numba" in shown
+
+
 @pytest.mark.parametrize(("seconds", "pays"), [(0.2, False), (1, False), (3, True)])
 def test_workers_are_started_only_if_they_would_save_time(seconds, pays, monkeypatch):
     monkeypatch.setattr(pace, "cores", lambda: 2)

@@ -1,5 +1,7 @@
 """Conflict and sensitivity, against closed forms. All data are made up."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -115,8 +117,24 @@ def test_strong_conflict_is_noted_unasked_and_kept(tmp_path):
     assert meld(2.5).attrs["conflict"] == ""
     meld(10).save(tmp_path / "fit.nc")
     fit = melding.Fit.open(tmp_path / "fit.nc")
-    assert "Conflict: 'a' disagrees with the rest about x[1]." in repr(fit)
+    assert "Conflict: 'a' and 'b' disagree about x[1]." in repr(fit)
     assert "x[1]" in fit._repr_html_() and fit.attrs["warnings"] == ""
+
+
+@pytest.mark.parametrize(("estimate", "is_noted"), [(1.2, False), (-4.0, True)])
+def test_a_prior_that_the_pool_replaces_is_no_conflict(estimate, is_noted):
+    def study(name, y, sd):
+        def density(x):
+            return -((x / sd) ** 2) / 2 - ((y - x) / 0.5) ** 2 / 2
+
+        return Submodel(name, {"x": Real()}, density, prior_marginal={"x": stats.norm(0, sd)})
+
+    chain = Chain(study("a", 1.0, 0.5), study("b", estimate, 3))
+    for seed in (1, 2, 3):
+        with warnings.catch_warnings(action="ignore"):  # Its weights have a heavy tail.
+            pool = melding.CompleteDictatorialPool("b")
+            fit = melding.sample(chain, pool, seed=seed, workers=1, thin=1)
+        assert bool(fit.attrs["conflict"]) == is_noted
 
 
 def test_the_odd_one_of_several_is_named():

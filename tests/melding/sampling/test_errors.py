@@ -107,3 +107,12 @@ def test_chains_stuck_in_different_modes_warn():
 def test_slips_of_form(slip, message):
     with pytest.raises(MeldingError, match=message):
         slip()
+
+
+def test_a_unit_density_that_returns_every_units_term_is_named():
+    draws = melding.Draws("old", {"x": np.random.default_rng(0).normal(size=(400, 3))}, units=3)
+    new = melding.Submodel(
+        "new", {"x": melding.Real(3)}, lambda x: -x @ x, unit_log_density=lambda x: -(x**2)
+    )
+    with pytest.raises(melding.MeldingError, match="unit log density of 'new' must return one"):
+        melding.sample(melding.Chain(draws, new), melding.ProductOfExperts(), seed=1, workers=1)
