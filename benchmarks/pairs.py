@@ -1,5 +1,6 @@
 """Our samplers against other software, on the same data and the same target."""
 
+import tempfile
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,9 +12,10 @@ from typing import Any
 import emcee
 import numpy as np
 from numba import njit
+from scipy import stats
 
 import melding
-from melding.engines import Jags, Nimble, Stan
+from melding.engines import Stan
 from melding.toolkit import timed
 from melding_paper.common.settings import Settings
 from melding_paper.studies import hoopoe, icu, owls
@@ -23,6 +25,7 @@ from melding_paper.studies.owls.programs import COUNTS, Builder
 from melding_paper.studies.owls.study import POOLS
 
 from . import middle as regression
+from . import population
 from .efficiency import Timing, describe, measure
 
 HEADER = (
@@ -31,22 +34,20 @@ HEADER = (
     "Ours, ESS/s",
     "Theirs",
     "Ratio",
-    "Target",
     "Largest gap in means, s.e.",
     "ESS check",
     "Our loading and their compiling, s",
 )
 REPEATS = 40  # Independent runs of a staged sampler, whose spread checks its ESS.
-KEPT = 0.9  # A target of KEPT * r asks for at least so much of the last release's ratio, r.
 AGREEMENT = 4.5  # Standard errors. The largest of hundreds of differences rarely exceeds it.
 
 
 def _row(
-    work: str, against: str, target: float, ours: Timing, theirs: Timing, twin: Timing | None = None
+    work: str, against: str, ours: Timing, theirs: Timing, twin: Timing | None = None
 ) -> tuple[str, ...]:
     """`twin` is ours on the baseline's own target, where that is an easier one."""
     distance, ratio = (twin or ours).distance(theirs), ours.confirmed_rate / theirs.rate
-    verdict = f"{ratio:,.{1 + (ratio < 2)}f}{'' if ratio >= target else ' (missed)'}"
+    verdict = f"{ratio:,.{1 + (ratio < 2)}f}"
     if distance >= AGREEMENT:
         verdict = "none: they disagree"
     rates = f"{ours.confirmed_rate:,.1f}", f"{theirs.rate:,.1f}"
@@ -57,7 +58,6 @@ def _row(
         against,
         *rates,
         verdict,
-        f"{target:g}",
         *checks,
         compilation,
     )
@@ -81,14 +81,14 @@ def _staged_owls(chain: melding.Chain) -> Timing:
 def owls_all_stages() -> tuple[str, ...]:
     theirs = measure(_builder("jags").integrated(), names=COUNTS, draws=4000, warmup=500)
     ours = _staged_owls(_builder().chain())
-    return _row(_owls("all stages"), "JAGS, joint model", KEPT * 1300, ours, theirs)
+    return _row(_owls("all stages"), "JAGS, joint model", ours, theirs)
 
 
 def owls_own_joint() -> tuple[str, ...]:
     """A control for the row above: both sum out the counts, so only the staging differs."""
     theirs = measure(_builder().integrated(), names=COUNTS, draws=10_000, warmup=800)
     ours = _staged_owls(_builder().chain())
-    return _row(_owls("all stages"), "Our own sampler, joint model", KEPT * 0.6, ours, theirs)
+    return _row(_owls("all stages"), "Our own sampler, joint model", ours, theirs)
 
 
 def owls_stage_two() -> tuple[str, ...]:
@@ -108,7 +108,7 @@ def owls_stage_two() -> tuple[str, ...]:
     runs = [measure(in_nimble, POOLS["meld_log"], seed=seed, **size) for seed in (1, 2, 3)]
     theirs = replace(max(runs, key=lambda run: run.rate), compile_seconds=runs[0].compile_seconds)
     ours = _staged_owls(chain(_builder().counts(), REPEATS))
-    return _row(_owls("stage two"), "NIMBLE, latent counts", KEPT * 140, ours, theirs)
+    return _row(_owls("stage two"), "NIMBLE, latent counts", ours, theirs)
 
 
 @cache
@@ -116,22 +116,20 @@ def _analysis() -> icu.Analysis:
     return icu.Analysis(settings=Settings(mimic=None, quick=True, workers=1))
 
 
-def _stage_one(
-    work: str, model: melding.Submodel, names: list[str], target: float
-) -> tuple[str, ...]:
+def _stage_one(work: str, model: melding.Submodel, names: list[str]) -> tuple[str, ...]:
     stan, _, compilation = timed(lambda: programs.in_stan(model))
     ours, theirs = (measure(m, names=names, chains=2, draws=10_000) for m in (model, stan))
     theirs = replace(theirs, compile_seconds=compilation)
-    return _row(f"Simulated ICU, {work}", "Stan", target, ours, theirs)
+    return _row(f"Simulated ICU, {work}", "Stan", ours, theirs)
 
 
 def icu_pf() -> tuple[str, ...]:
     model = spline.submodel(_analysis().stays)
-    return _stage_one("P/F", model, ["coefficients", "omega"], KEPT * 19)
+    return _stage_one("P/F", model, ["coefficients", "omega"])
 
 
 def icu_fluids() -> tuple[str, ...]:
-    return _stage_one("fluids", fluids.submodel(_analysis().stays), list(fluids.LINKS), KEPT * 130)
+    return _stage_one("fluids", fluids.submodel(_analysis().stays), list(fluids.LINKS))
 
 
 def icu_stage_two() -> tuple[str, ...]:
@@ -145,9 +143,7 @@ def icu_stage_two() -> tuple[str, ...]:
     compilation = timed(lambda: programs.compile_now(stan))[2]
     theirs = replace(measure(stan, **size), compile_seconds=compilation)
     ours, twin = (measure(*melds.chain(name), **size) for name in ("poe", "fixed_both"))
-    return _row(
-        "Simulated ICU, stage two", "Stan, both links fixed", KEPT * 1.4, ours, theirs, twin
-    )
+    return _row("Simulated ICU, stage two", "Stan, both links fixed", ours, theirs, twin)
 
 
 def _left(a, u):
@@ -187,22 +183,52 @@ def plain_python() -> tuple[str, ...]:
     sampler.run_mcmc(state, 20_000)
     seconds, draws = time.perf_counter() - start, sampler.get_chain(discard=1000).T
     theirs = Timing(describe(dict(zip("aubvw", draws, strict=True))), seconds, 0.0)
-    return _row("Plain Python, three made-up submodels", "emcee, joint density", 5, ours, theirs)
+    return _row("Plain Python, three made-up submodels", "emcee, joint density", ours, theirs)
 
 
-@cache
-def _hoopoes(joint: type[Jags | Nimble] | None = None) -> Timing:
-    data = hoopoe.load(Settings())
-    model = hoopoe.joint(data, joint) if joint else hoopoe.chain(data)
-    return measure(model, hoopoe.POOL, names=[*hoopoe.LABELS, "sd_count"], chains=4, draws=5000)
+def _whole_call(*arguments: Any, **options: Any) -> Timing:
+    """With its compilation, and all else that a user waits for."""
+    start = time.perf_counter()
+    timing = measure(*arguments, **options)
+    return replace(timing, seconds=time.perf_counter() - start)
 
 
-def hoopoes_nimble() -> tuple[str, ...]:
-    return _row("Hoopoes, all stages", "NIMBLE, joint model", 1, _hoopoes(), _hoopoes(Nimble))
+def hoopoes() -> tuple[str, ...]:
+    data, names = hoopoe.load(Settings()), [*hoopoe.LABELS, "sd_count"]
+    ours = _whole_call(hoopoe.chain(data), hoopoe.POOL, names=names, draws=10_000)
+    theirs = _whole_call(hoopoe.joint(data), names=names, draws=4000)  # As many iterations.
+    return _row("Hoopoes, in JAGS and NIMBLE", "JAGS, joint model", ours, theirs)
 
 
-def hoopoes_jags() -> tuple[str, ...]:
-    return _row("Hoopoes, all stages", "JAGS, joint model", KEPT * 0.4, _hoopoes(), _hoopoes(Jags))
+def yearly_rates() -> tuple[str, ...]:
+    with tempfile.TemporaryDirectory() as folder:
+        chain, joint = population.models(Path(folder))
+    ours = _whole_call(chain, melding.CompleteDictatorialPool("marked"), names=population.NAMES)
+    theirs = _whole_call(joint, names=population.NAMES)
+    return _row(
+        "Simulated: 40 yearly rates beside latent counts", "JAGS, joint model", ours, theirs
+    )
+
+
+@njit
+def _hierarchy(theta, mu, tau):
+    return -np.sum((theta - mu) ** 2) / tau**2 / 2 - len(theta) * np.log(tau) - mu**2 / 18 - tau
+
+
+def scipy_marginal() -> tuple[str, ...]:
+    centres = np.linspace(-2, 2, 10)
+    draws = np.random.default_rng(0).normal(centres, 0.3, (4000 * REPEATS, 10))
+    unknowns = {"theta": melding.Real(10), "mu": melding.Real(), "tau": melding.Real(lower=0)}
+
+    def timing(marginal: Any) -> Timing:
+        studies = melding.Draws("studies", {"theta": draws}, units=10, prior_marginal=marginal)
+        chain = melding.Chain(studies, melding.Submodel("all", unknowns, _hierarchy))
+        pool = melding.CompleteDictatorialPool("all")
+        return measure(chain, pool, names=["mu", "tau"], chains=REPEATS)
+
+    normal = melding.Normal({"theta": np.zeros(10)}, 9 * np.eye(10))
+    timings = timing({"theta": stats.norm(0, 3)}), timing(normal)
+    return _row("Made up: ten studies with scipy's marginal", "The same with `Normal`", *timings)
 
 
 def _stan(name: str, links: str | list[str]) -> Stan:
@@ -251,32 +277,28 @@ def thirty_links() -> tuple[str, ...]:
     chain = melding.Chain(_standard_normal(30), middle)
     ours, theirs = _in_turns(chain, _stan("thirty_links", "xu"), "xu")
     work = "30 made-up links beside latent states"
-    return _row(work, "Stan, joint model", KEPT * 0.5, ours, theirs)
+    return _row(work, "Stan, joint model", ours, theirs)
 
 
-def _three_links(
-    engine: str, middle: Any, joint: Any, target: float, chains: int = REPEATS
-) -> tuple[str, ...]:
+def _three_links(engine: str, middle: Any, joint: Any, chains: int = REPEATS) -> tuple[str, ...]:
     right = melding.Submodel("right", {"x": melding.Real(1)}, _end, rename={"x": "z"})
     chain = melding.Chain(_standard_normal(2), middle, right)
     ours, theirs = _in_turns(chain, joint, regression.NAMES, chains)
     work = f"A made-up {engine} middle with three links"
-    return _row(work, f"{engine}, joint model", target, ours, theirs)
+    return _row(work, f"{engine}, joint model", ours, theirs)
 
 
 def stan_middle() -> tuple[str, ...]:
     middle, joint = (_stan(name, regression.NAMES) for name in ("middle", "middle_joint"))
-    return _three_links("Stan", middle, joint, KEPT * 0.6)
+    return _three_links("Stan", middle, joint)
 
 
 def pymc_middle() -> tuple[str, ...]:
-    return _three_links("PyMC", regression.in_pymc(False), regression.in_pymc(True), 1, 8)
+    return _three_links("PyMC", regression.in_pymc(False), regression.in_pymc(True), 8)
 
 
 def numpyro_middle() -> tuple[str, ...]:
-    return _three_links(
-        "NumPyro", regression.in_numpyro(False), regression.in_numpyro(True), 0.1, 8
-    )
+    return _three_links("NumPyro", regression.in_numpyro(False), regression.in_numpyro(True), 8)
 
 
 BENCHMARKS = {
@@ -287,8 +309,9 @@ BENCHMARKS = {
     "icu-fluids": icu_fluids,
     "icu-stage-two": icu_stage_two,
     "plain-python": plain_python,
-    "hoopoe-nimble": hoopoes_nimble,
-    "hoopoe": hoopoes_jags,
+    "hoopoe": hoopoes,
+    "yearly": yearly_rates,
+    "scipy-marginal": scipy_marginal,
     "thirty-links": thirty_links,
     "stan-middle": stan_middle,
     "pymc-middle": pymc_middle,

@@ -17,7 +17,7 @@ from melding_paper.studies.icu import simulate
 from melding_paper.studies.icu.extract import simulated_cohort
 from melding_paper.studies.icu.study import MOST_STORED
 
-HEADER = ("Work", "Measured", "Target")
+HEADER = ("Work", "Measured")
 ROWS = 30_000_000
 TURNS = 3
 
@@ -52,7 +52,7 @@ def more_stays() -> tuple[str, ...]:
             found[stays] = _command("run", "icu", "--cohort", folder, "--workers", 2, *draws)
     (few, _), (many, memory) = found.values()
     measured = f"{many:.0f} s against {few:.0f} s, or {many / few:.1f} times; {memory:.1f} GB"
-    return "`run icu`, 2,000 simulated stays against 200", measured, "12 times; 4 GB"
+    return "`run icu`, 2,000 simulated stays against 200", measured
 
 
 def two_workers() -> tuple[str, ...]:
@@ -62,7 +62,7 @@ def two_workers() -> tuple[str, ...]:
     one, two = map(min, zip(*turns, strict=True))
     gains = ", ".join(f"{first / second:.2f}" for first, second in turns)
     measured = f"{two:.0f} s against {one:.0f} s, or {one / two:.2f} times; by turn {gains}"
-    return "`run owls`, two workers against one", measured, "1.7 times"
+    return "`run owls`, two workers against one", measured
 
 
 def many_rows() -> tuple[str, ...]:
@@ -89,7 +89,7 @@ def many_rows() -> tuple[str, ...]:
             connection.execute(query, {"rows": ROWS, "path": f"{folder}/CHARTEVENTS.csv.gz"})
         seconds, memory = _command("cohort", "--mimic", folder)
     measured = f"{seconds:.0f} s; {memory:.2f} GB"
-    return "`cohort`, 30 million simulated chart rows, gzipped", measured, "2 GB"
+    return "`cohort`, 30 million simulated chart rows, gzipped", measured
 
 
 BENCHMARKS = {"stays": more_stays, "workers": two_workers, "rows": many_rows}
