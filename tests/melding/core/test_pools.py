@@ -17,7 +17,7 @@ from melding import Chain, LinearPool, LogPool, MeldingError
         (lambda: LogPool(0.5, -0.5, 0.5), "not negative"),
         (lambda: LinearPool(1, np.nan, 1, 1), "finite"),
         (lambda: LogPool(0.5, 0.5), "each of the 3 submodels; found 2"),
-        (lambda: LinearPool(1, 1, 1), "two weights for each of the 2 links"),
+        (lambda: LinearPool(1, 1, 1), "each submodel of each of the 2 links, or 4 in all"),
         (lambda: LogPool(1, 0, 0), "leaves the prior of b flat"),
         (lambda: LinearPool((0, 0), (1, 1)), "leaves the prior of a flat"),
         (lambda: melding.PartialDictatorialPool("left", LogPool(1, 0, 0)), "b flat"),

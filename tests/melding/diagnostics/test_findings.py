@@ -37,7 +37,7 @@ def test_checks_that_fail_change_no_draw_and_are_reported_as_not_checked(monkeyp
         Submodel("new", {"x": R, "z": R}, lambda x, z: -((z - x) ** 2)),
     )
     sound = meld(*models)
-    monkeypatch.setattr(checks, "OF_ONE_MERGE", [check_anything])
+    monkeypatch.setattr(checks, "OF_ONE_MERGE", (check_anything,))
     monkeypatch.setitem(checks.OF_A_SIDE, Proposed, [check_anything])
     for name in ("check_convergence", "check_stan"):
         monkeypatch.setattr(checks, name, check_anything)

@@ -41,5 +41,5 @@ def test_each_draw_gets_its_own_density(prior, count):
 
 def test_a_distribution_with_more_elements_than_its_link():
     old = stored(rng().normal(size=4000), prior_marginal={"x": stats.norm([0, 1])})
-    with pytest.raises(MeldingError, match=r"prior marginal of 'old' .*describes 2 values"):
+    with pytest.raises(MeldingError, match=r"marginal of 'old' .*as many elements as the link"):
         meld(old, near_half(), pool=LogPool(0, 1))
