@@ -105,9 +105,15 @@ class Draws(Model):
 class DrawsPart(Part):
     def __init__(self, model: Draws) -> None:
         super().__init__(model)
-        self._model, self._values, self.seconds = model, model._values, model._seconds
+        self._values, self.seconds = model._values, model._seconds
+        self._marginal, self._data = model.prior_marginal, model.data
+        self._links, self._origins = model._links, model._origins
         self.statistics, self.concerns = model._statistics, model._concerns
         self.fixed = count_of(self._values) == 1
+
+    def state_for_worker(self) -> dict[str, Any]:
+        """A merge is sent its own share of the draws, and needs no copy of them all."""
+        return vars(self) if self.fixed else vars(self) | {"_values": {}, "statistics": {}}
 
     def reorder(self, link: str, order: Order) -> None:
         super().reorder(link, order)
@@ -115,10 +121,10 @@ class DrawsPart(Part):
         self.supports = {**self.supports, link: support_of(self._values[link])}
 
     def marginal(self) -> Marginal | None:
-        return as_marginal(self._model.prior_marginal, self.name, self.supports, self._model.data)
+        return as_marginal(self._marginal, self.name, self.supports, self._data)
 
     def node_names(self, shapes: Mapping[str, tuple[int, ...]]) -> Values:
-        links, origins = self._model._links, self._model._origins
+        links, origins = self._links, self._origins
         if origins is None:
             return {}
         return element_names(

@@ -7,11 +7,12 @@ posteriors the two tests are the same.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
 
-from melding.arrays import Array, Values, columns_of, evenly, label_of, resample
+from melding.arrays import Array, evenly, label_of, resample
 from melding.core.plan import Node, Side
 from melding.core.pools import power_terms
 from melding.core.target import log_target_at_draws
@@ -105,14 +106,6 @@ def _chains_agree(draws: Array, chains: int) -> bool:
     return not r_hat > 1.2
 
 
-def _rows_under_pool(run: Run, node: Node, side: Side, draws: Values) -> Array | slice:
-    """Its draws resampled, as if it had only the share of its own prior that the pool keeps."""
-    power = node.powers.get(side.scope)
-    if not power:
-        return slice(None)
-    return resample(log_target_at_draws(power_terms(run.chain, side.scope, power), draws))
-
-
 def notices(run: Run) -> Iterator[str]:
     """One for each side whose stored draws a merge left far behind. No stage is run for this."""
     compared = [
@@ -128,30 +121,47 @@ def notices(run: Run) -> Iterator[str]:
         for draws in run.collect(side.stage, 0, side.names, 10**9).values()
     )
     for node, side in compared:
-        stride = max(1, run.replicates * run.finished[side.stage, 0].count // NOTICED_DRAWS)
-        alone = run.all_replicates(side.stage, side.names, stride)
-        melded = run.all_replicates(node, side.names, max(1, run.length.draws // 500))
-        labels = [label_of(k, index) for k, v in alone.items() for index in np.ndindex(v.shape[1:])]
-        before, after = columns_of(alone).astype(float), columns_of(melded).astype(float)
-        low, high = np.quantile(before[evenly(len(before), 500)], [0.1, 0.9], axis=0)
-        middle = np.median(after[evenly(len(after), 500)], axis=0)
-        suspects = np.flatnonzero((middle < low) | (high < middle))  # No other could pass.
-        # A move that the pool's change of prior explains is no conflict.
-        versions = (
-            [before, before[_rows_under_pool(run, node, side, alone)]] if suspects.size else []
-        )
-        found = {
-            i: elements
-            * max(shift_p(v[:, [i]], after[:, [i]], LEAST_GAIN_UNASKED) for v in versions)
-            for i in suspects
-        }
-        strong = sorted((i for i in found if found[i] < thresholds.CONFLICT), key=found.__getitem__)
-        if strong and _chains_agree(before[:, strong[0]], run.replicates):
-            names, worst = [labels[i] for i in strong], before[:, strong[0]]
+        found = _left_behind(run, node, side, thresholds.CONFLICT / elements)
+        if found and _chains_agree(found[0].alone, run.replicates):
             others = [part.name for part in run.chain.parts if part.name != side.name]
             rest = f"'{others[0]}'" if len(others) == 1 else "the rest"
+            _, label, alone, melded = found[0]
             yield (
-                f"'{side.name}' and {rest} disagree about {listed(names, 3)}. Alone, the first "
-                f"puts {names[0]} at {worst.mean():.3g} (sd {worst.std():.2g}), and the meld is at "
-                f"{after[:, strong[0]].mean():.3g}. See melding.conflict, and the option `cut`."
+                f"'{side.name}' and {rest} disagree about {listed((k.label for k in found), 3)}. "
+                f"Alone, the first puts {label} at {alone.mean():.3g} (sd {alone.std():.2g}), and "
+                f"the meld is at {melded.mean():.3g}. See melding.conflict, and the option `cut`."
             )
+
+
+class _Element(NamedTuple):
+    p: float
+    label: str
+    alone: Array
+    melded: Array
+
+
+def _left_behind(run: Run, node: Node, side: Side, level: float) -> list[_Element]:
+    """The elements that the meld moved further than chance allows, worst first."""
+    stride = max(1, run.replicates * run.finished[side.stage, 0].count // NOTICED_DRAWS)
+
+    def p_of(alone: Array, melded: Array) -> float:
+        return shift_p(alone[:, None], melded[:, None], LEAST_GAIN_UNASKED)
+
+    found = []
+    for name in side.names:  # One at a time, to spare memory.
+        before = run.all_replicates(side.stage, [name], stride)[name]
+        after = run.all_replicates(node, [name], max(1, run.length.draws // 500))[name]
+        low, high = np.quantile(before[evenly(len(before), 500)].astype(float), [0.1, 0.9], axis=0)
+        middle = np.median(after[evenly(len(after), 500)].astype(float), axis=0)
+        for index in np.argwhere((middle < low) | (high < middle)):  # No other could pass.
+            alone, melded = (draws[:, *index].astype(float) for draws in (before, after))
+            if (p := p_of(alone, melded)) < level:
+                found.append(_Element(p, label_of(name, tuple(index)), alone, melded))
+    power = node.powers.get(side.scope)
+    if (
+        found and power
+    ):  # A move that the pool's change to the side's prior explains is no conflict.
+        draws = run.all_replicates(side.stage, side.names, stride)
+        rows = resample(log_target_at_draws(power_terms(run.chain, side.scope, power), draws))
+        found = [one for one in found if p_of(one.alone[rows], one.melded) < level]
+    return sorted(found, key=lambda one: one.p)

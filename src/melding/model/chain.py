@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from functools import reduce
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +40,10 @@ class BoundChain:
                         self.readings[position][name] = self.parts[position].reading(name)
                 for kept, moved in combinations(sorted(members, key=self._readiness_to_move), 2):
                     self._agree(name, kept, moved)
+
+    def state_for_worker(self) -> dict[str, Any]:
+        """A stage needs only the parts, and a model may hold many draws."""
+        return vars(self) | {"models": ()}
 
     def _check_cut(self) -> None:
         """Each link must come from somewhere, and from one direction."""

@@ -115,6 +115,8 @@ class _Packer(cloudpickle.Pickler):
         if self.description and is_module and not is_installed(thing.__name__):
             used = {k: v for k, v in vars(thing).items() if k in self.description.names}
             return _module, (thing.__name__,), used
+        if self.description and hasattr(type(thing), "state_for_worker"):
+            return object.__new__, (type(thing),), thing.state_for_worker()
         if self.description and compiled and not is_installed(thing.__module__):
             fixed = [] if thing._can_compile else thing.nopython_signatures
             options = thing.targetoptions | {"locals": thing.locals}

@@ -94,3 +94,14 @@ def test_dask_gives_the_same_numbers_even_when_a_worker_is_killed():
         killer.join()
     assert killed
     assert survived["posterior"].equals(expected)
+
+
+def test_a_task_carries_only_its_own_share_of_stored_draws(monkeypatch):
+    sizes, pack = [], workers.pack
+    monkeypatch.setattr(workers, "pack", lambda *a: sizes.append(len(pack(*a))) or pack(*a))
+    draws = np.random.default_rng(0).standard_normal(400_000)
+    new = melding.Submodel("new", {"x": melding.Real()}, lambda x: -((x - 0.5) ** 2) / 2)
+    chain = melding.Chain(melding.Draws("old", {"x": draws}), new)
+    fit = melding.sample(chain, melding.ProductOfExperts(), seed=1, workers=2)
+    assert abs(fit.draws("x").mean() - 0.25) < 0.03
+    assert len(sizes) == 4 and max(sizes) < 0.3 * draws.nbytes
