@@ -7,12 +7,15 @@ import time
 from dataclasses import replace
 
 import exact
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from exact import POOLS
 
+import melding
 from melding import Chain
 from melding.mcmc.assisted import AssistedMerge
+from melding.runtime import workers
 from melding_paper.studies.long_chain import gaussian
 
 pytestmark = pytest.mark.filterwarnings("ignore::melding.MeldingWarning")
