@@ -16,7 +16,7 @@ from melding.approximate.sides import Fitted, approximate
 from melding.arrays import columns_of, count_of
 from melding.core.plan import Node, Side
 from melding.diagnostics import thresholds
-from melding.diagnostics.effective import squared_error_of, weights_of
+from melding.diagnostics.effective import mixing, squared_error_of, weights_of
 from melding.errors import MeldingError
 from melding.mcmc.joint import Joined
 from melding.mcmc.tempering import Tempered, can_temper
@@ -31,7 +31,8 @@ FEWEST_STORED = 400
 GOOD_ENOUGH = 1 / 100  # A squared error, in posterior variances.
 MOST_BEYOND = 0.05
 ENOUGH, ENOUGH_SHARE = 1000, 1 / 16  # Effective draws, and as a share of all. Either will do.
-MOST_THINNING, BATCHES = 16, 16
+MOST_THINNING, BATCHES, CHECKED_AGAIN = 16, 16, 5
+APART = 1.1  # An R-hat beyond which chains may be in separate modes.
 
 
 def rescue(schedule: Schedule, node: Node) -> None:
@@ -88,15 +89,18 @@ def lengthen(schedule: Schedule, node: Node) -> None:
         # A short run is also taken clear of the warning `unconverged`, if it has the draws for it.
         clear = 1.5 * thresholds.ESS_FOR_EACH_CHAIN * min(schedule.replicates, 4)
         wanted = min(ENOUGH, max(ENOUGH_SHARE * total, clear if total >= 2 * clear else 0))
-        found = _least_ess(schedule, node)
+        found = _least_ess(schedule, node, is_short=wanted == clear)
         if found >= wanted:
             return
         thin = min(MOST_THINNING, math.ceil(2 * schedule.ways[node].thin * wanted / found))
         schedule.run_again(node, schedule.ways[node]._replace(thin=thin, may_stop=False))
 
 
-def _least_ess(schedule: Schedule, node: Node) -> float:
-    """By batch means within each chain, since thinning mends no disagreement between them."""
+def _least_ess(schedule: Schedule, node: Node, is_short: bool) -> float:
+    """By batch means within each chain, since thinning does not bring separate modes together.
+
+    Those flatter a short run, so its worst elements also get the ESS that the warning uses.
+    """
     stage = schedule.finished[node, 0]
     names = set(stage.values)
     for side in node.sides:
@@ -104,14 +108,21 @@ def _least_ess(schedule: Schedule, node: Node) -> float:
             names.update(side.names)
     if not names:  # It has only units, each of which mixes by itself.
         return np.inf
-    shares = []
+    shares, chains = [], []
     for replicate in range(schedule.replicates):
         draws = columns_of(schedule.collect(node, replicate, names)).astype(float)
         low, middle, high = np.quantile(draws, [0.1, 0.5, 0.9], axis=0)
         flags = np.column_stack([draws <= low, draws <= middle, draws >= high])
         means = [batch.mean(axis=0) for batch in np.array_split(flags, BATCHES)]
         shares.append(np.var(means, axis=0, ddof=1) / np.maximum(flags.var(axis=0), 1e-12))
-    return BATCHES * schedule.replicates / max(np.mean(shares, axis=0).max(), 1e-12)
+        chains += [draws] if is_short else []
+    share = np.mean(shares, axis=0)
+    sizes = [BATCHES * schedule.replicates / max(share.max(), 1e-12)]
+    if is_short:
+        for worst in np.argsort(-share.reshape(3, -1).max(axis=0))[:CHECKED_AGAIN]:
+            ess, r_hat = mixing(np.stack([draws[:, worst] for draws in chains]))
+            sizes += [] if r_hat > APART else [ess]
+    return float(np.nanmin(sizes))
 
 
 def _depleted_sides(schedule: Schedule, node: Node) -> list[Side]:
