@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
+from numba.extending import is_jitted
 
 from melding.arrays import Array, Values, as_integers_if_whole, as_numbers
 from melding.errors import MeldingError, check_dict, check_name, listed
@@ -117,7 +118,8 @@ class PythonPart(Part):
 
     def __init__(self, model: Submodel) -> None:
         super().__init__(model)
-        self._model, self.log_density = model, model.log_density
+        self._model = model
+        self.is_plain = bool(model.log_density and not is_jitted(model.log_density))
         self._conditional = self._bind_all()
         self._sampler = self._bind(model.sampler, "sampler", ("rng", "draws", "warmup"))
         self.draws_itself = self._sampler is not None

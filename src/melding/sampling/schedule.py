@@ -11,7 +11,6 @@ from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
-from numba.extending import is_jitted
 from tqdm import tqdm
 
 from melding.approximate.sides import approximate, sides_to_fit
@@ -195,9 +194,7 @@ class Schedule(Run):
     def _quicker(self, nodes: list[Node]) -> str:
         """What would shorten these stages."""
         parts = [node.model for node in nodes if not node.is_drawn]
-        plain = [
-            p.name for p in parts if isinstance(p, PythonPart) and not is_jitted(p.log_density)
-        ]
+        plain = [p.name for p in parts if isinstance(p, PythonPart) and p.is_plain]
         ways = [f"compile the density of {listed(plain, 3)} with numba's `njit`"] if plain else []
         if self.workers == 1 and cores() > 1:
             ways.append("give more `workers`")

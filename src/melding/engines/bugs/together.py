@@ -24,6 +24,7 @@ from melding.model.part import Length, part_of
 
 from . import dialect
 from .jags import Jags, JagsPart
+from .nimble import Nimble
 from .priors import BugsPart, elements
 
 _VARIABLE = re.compile(r"(?<![\w.])(?!in\b(?!\.))[A-Za-z][\w.]*(?![\w.]|\s*\()")
@@ -93,7 +94,7 @@ class _TogetherPart(JagsPart):
 
 def _programs(chain: BoundChain) -> list[BugsPart]:
     for part, model in zip(chain.parts, chain.models, strict=True):
-        if not isinstance(part, BugsPart) or getattr(model, "functions", ""):
+        if not isinstance(part, BugsPart) or (isinstance(model, Nimble) and model.functions):
             raise MeldingError(f"'{part.name}' is not a plain BUGS program")
     if chain.cut or len(chain.present) < len(chain):
         raise MeldingError("some submodels are cut or left out")
