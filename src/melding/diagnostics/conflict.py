@@ -158,9 +158,8 @@ def _left_behind(run: Run, node: Node, side: Side, level: float) -> list[_Elemen
             if (p := p_of(alone, melded)) < level:
                 found.append(_Element(p, label_of(name, tuple(index)), alone, melded))
     power = node.powers.get(side.scope)
-    if (
-        found and power
-    ):  # A move that the pool's change to the side's prior explains is no conflict.
+    if found and power:
+        # A move that the pool's change to the side's prior explains is no conflict.
         draws = run.all_replicates(side.stage, side.names, stride)
         rows = resample(log_target_at_draws(power_terms(run.chain, side.scope, power), draws))
         found = [one for one in found if p_of(one.alone[rows], one.melded) < level]

@@ -41,6 +41,7 @@ GAIN = 0.5  # How strongly its step adapts.
 MEMORY = 0.15  # Their correlation with where they started.
 CHANGE = 0.05  # A change in a mean, in sds, or in a variance or the log density, in its units.
 CHANCE = 3.5  # Standard errors.
+LOST = 20.0  # A start is given up if its log density is lower by this, and one for each parameter.
 UNMOVED = 0.002  # The share of inner chains that may stand still in their second halves.
 
 
@@ -53,12 +54,15 @@ def inner_chains(
     slots: Array,
     links: Array,
     shifts: Array,
+    starts: Array,
     out: Array,
     done: Array,
 ) -> None:
     """One for each row of `links`, from row `done[0]`. It stops at a row for which it has no start.
 
     out[row] receives the halfway and the last state. Each is `z`, and then the log density.
+    A shift can overshoot, and a chain stay lost for ever. So `starts` holds three: the last state
+    shifted, that state, and the end of warm-up. A later one is taken only if it is far likelier.
     """
     z, kernel = state.z, state.kernel
     half, steps = len(state.noise.gains) // len(links) // 2, kernel.steps.copy()
@@ -66,12 +70,16 @@ def inner_chains(
         for i in range(len(slots)):
             x[slots[i]] = links[row, i]
         step_from(kernel.centre, kernel.centre, 1.0, shifts[row])
-        now = -np.inf
-        for sign in (1.0, -1.0):  # If the shifted state is impossible, go back.
-            if now == -np.inf:
-                step_from(z, z, sign, shifts[row])
-                if constrain(z, kernel.bounds, x) > -np.inf:
-                    now = call(target, x, ALL_UNITS)
+        step_from(starts[0], z, 1.0, shifts[row])
+        copy_into(starts[1], z)
+        best, highest = 0, -np.inf
+        for option in range(len(starts)):
+            jacobian = constrain(starts[option], kernel.bounds, x)
+            value = jacobian + call(target, x, ALL_UNITS) if jacobian > -np.inf else -np.inf
+            if value > highest + LOST + len(z):
+                best, highest = option, value
+        copy_into(z, starts[best])
+        now = call(target, x, ALL_UNITS) if constrain(z, kernel.bounds, x) > -np.inf else -np.inf
         if now == -np.inf:
             return
         diverged = kernel.divergences[0]
@@ -132,7 +140,7 @@ class CutMerge(AssistedMerge):
             spread = np.abs(side.draws[0] - np.median(side.draws[0], axis=0))
             side.current[:] = (spread / (spread.mean(axis=0) + 1e-300)).sum(axis=1).argmin()
         AdaptiveMerge.warm_up(self, length)
-        self.is_warming = False
+        self.is_warming, self.starts = False, np.tile(self.z, (3, 1))
         if self.z.size:
             rows = {k: self.rng.integers(side.size, size=PILOT) for k, side in self.stored.items()}
             self.home = self._predictors({k: side.current for k, side in self.sides.items()})[0]
@@ -199,7 +207,8 @@ class CutMerge(AssistedMerge):
         state = State(self.z, self.kernel, noise, self.points)
         out = np.empty((len(links), 2, self.z.size + 1))
         while True:
-            run(inner_chains, self.flats, self.x, state, self.slots, links, shifts, out, done)
+            given = self.slots, links, shifts, self.starts
+            run(inner_chains, self.flats, self.x, state, *given, out, done)
             for key, side in self.sides.items():
                 side.current[:] = rows[key][min(done[0], len(links) - 1)]
             if done[0] == len(links):

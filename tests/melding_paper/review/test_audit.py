@@ -92,6 +92,21 @@ def test_the_two_stage_fit_leaves_the_links_as_stage_one_had_them():
     np.testing.assert_array_equal(trial.draws("two_stage")["events"], stored)
 
 
+@pytest.mark.slow
+def test_the_two_stage_fit_is_not_thrown_off_by_an_outlying_draw():
+    """Shifted by a regression alone, this cohort's inner chains were lost near alpha = -34."""
+    seed = recording.seed_for(1, doubt.ALPHAS.index(-0.3), 86, 1)
+    simulation = simulate.simulate(37, -0.3, seed, doubt.CASES["spline curves"].scenario)
+    trial = fits.Trial.of(simulation, VARIANTS["neutral"], seed)
+    cut, plugged = trial.score("two_stage"), trial.score("fixed_both")
+    assert plugged["lower"] < cut["mean"] < plugged["upper"] and cut["upper"] - cut["lower"] > 0.4
+
+
+def test_no_recorded_fit_is_wild():
+    rows = recorded(doubt).query("variant == 'neutral'")
+    assert (rows["mean"] - rows.alpha).abs().max() < 1.5  # Three of its prior's sds.
+
+
 def test_the_simulator_has_the_correlation_and_the_hazard_that_it_is_given():
     def cohort(**scenario):
         simulation = simulate.simulate(500, 0.0, 1, simulate.Scenario(follow_up=20, **scenario))
