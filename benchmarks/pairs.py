@@ -1,5 +1,6 @@
 """Our samplers against other software, on the same data and the same target."""
 
+import os
 import tempfile
 import time
 from collections.abc import Sequence
@@ -187,10 +188,10 @@ def plain_python() -> tuple[str, ...]:
 
 
 def _whole_call(*arguments: Any, **options: Any) -> Timing:
-    """With its compilation, and all else that a user waits for."""
-    start = time.perf_counter()
+    """In CPU seconds, with its compilation and all else that a user waits for."""
+    start = sum(os.times()[:4])
     timing = measure(*arguments, **options)
-    return replace(timing, seconds=time.perf_counter() - start)
+    return replace(timing, seconds=sum(os.times()[:4]) - start)
 
 
 def hoopoes() -> tuple[str, ...]:

@@ -40,7 +40,7 @@ def supply_marginals(chain: BoundChain, pool: Pool, dividing: bool = True) -> di
             divided = chain.names(j for j in links if divides and j not in pooled)
             # Pruning leaves the prior of any other link, which may be just what the pool wants.
             rest_cancels = list(powers.values()) == [1]
-            source = _supply(part, divided, chain.names(sorted(pooled)), rest_cancels)
+            source = _supply(chain, part, divided, chain.names(sorted(pooled)), rest_cancels)
         else:
             source = "given"
         sources[part.name] = source
@@ -68,7 +68,11 @@ def _powers(factors: Factors, position: int) -> dict[Scope, float]:
 
 
 def _supply(
-    part: ProgramPart, divided: Sequence[str], pooled: Sequence[str], rest_cancels: bool
+    chain: BoundChain,
+    part: ProgramPart,
+    divided: Sequence[str],
+    pooled: Sequence[str],
+    rest_cancels: bool,
 ) -> str:
     links = [*divided, *pooled]
     obstacles: dict[str, str] = {}  # By reason, as one reason may stop every way.
@@ -87,6 +91,7 @@ def _supply(
         except UnknownPrior as reason:
             obstacles.setdefault(str(reason), f"It cannot be pruned: {reason}.")
     try:
+        _require_few(sum(support.size for support in chain.supports(links).values()))
         part.own_marginal = _estimate(part, links)
         return f"estimated from {part.prior_draws} prior draws. {' '.join(obstacles.values())}"
     except UnknownPrior as reason:
@@ -95,11 +100,15 @@ def _supply(
     return "not needed"
 
 
-def _estimate(part: ProgramPart, links: Sequence[str]) -> EstimatedMarginal:
-    draws = part.draw_prior(links, np.random.default_rng(0))
-    size, most = sum(values[0].size for values in draws.values()), thresholds.ESTIMATED_ELEMENTS
+def _require_few(size: int) -> None:
+    most = thresholds.ESTIMATED_ELEMENTS
     if size > most:
         raise UnknownPrior(f"it has {size} elements, and an estimate serves for at most {most}")
+
+
+def _estimate(part: ProgramPart, links: Sequence[str]) -> EstimatedMarginal:
+    draws = part.draw_prior(links, np.random.default_rng(0))
+    _require_few(sum(values[0].size for values in draws.values()))  # Some show no shape until run.
     for column in columns_of(draws).T:  # Stan's come from Markov chains.
         ess, _ = mixing(column[None].astype(float))
         if ess < len(column) * thresholds.PRIOR_ESS:

@@ -114,6 +114,15 @@ def test_stages_can_be_had_and_a_pool_may_need_them(program, caplog):
     assert "not one submodel's own" in caplog.text
 
 
+def test_a_large_prior_that_cannot_be_pruned_is_refused_without_drawing_from_it(
+    program, monkeypatch
+):
+    monkeypatch.delattr("melding.engines.bugs.priors.BugsPart.draw_prior")
+    chain = yearly(program, *TAKERS["computed"][:2], "phi[t] * ilogit(m)", "phi")
+    with pytest.raises(MeldingError, match="m reaches the data"):
+        sample(chain, CompleteDictatorialPool("rates"))
+
+
 def test_a_prior_that_also_reaches_the_data_is_not_taken_out(program):
     text = "m ~ dnorm(0, 1); phi ~ dnorm(m, 1); y ~ dnorm(phi + m, 1)"
     data = {"mean": 0, "sd": 1, "y": 1}

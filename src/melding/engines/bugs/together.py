@@ -70,8 +70,11 @@ class Together(Jags):
         self.modules = [m for part in parts if isinstance(part, JagsPart) for m in part.modules]
         require("jags")
         joined = _TogetherPart(self)
-        for replicate in range(len(self.initial)):
-            joined.draw(TRIAL, np.random.default_rng(0), replicate)
+        try:
+            for replicate in range(len(self.initial)):
+                joined.draw(TRIAL, np.random.default_rng(0), replicate)
+        except EngineError as error:  # The user knows neither the prefixes nor these lines.
+            raise EngineError(re.sub(r"\b(m|own)\d+\.|, line \d+", "", str(error))) from None
 
 
 @part_of.register(Together)
