@@ -26,8 +26,8 @@ COUNTING = """
   N[1] ~ dpois(20)
   for (t in 2:years) {
     old[t] ~ dbin(phi[t - 1], N[t - 1])
-    new[t] ~ dpois(f[t - 1] * N[t - 1] + arrivals)
-    N[t] <- old[t] + new[t]
+    recruits[t] ~ dpois(f[t - 1] * N[t - 1] + arrivals)
+    N[t] <- old[t] + recruits[t]
   }
   for (t in 1:years) { count[t] ~ dpois(N[t]) }
 """
