@@ -20,4 +20,4 @@ def test_the_cut_and_the_meld_match_quadrature_and_not_each_other():
         for other, mass in exact.items():
             answers = {"mean": mass @ hpv.SLOPES, "square": mass @ np.square(hpv.SLOPES)}
             assert agrees(found, answers) == (name == other)
-    assert "'survey' disagrees" in fits["The meld"].attrs["conflict"]
+    assert "'survey' and 'registry' disagree" in fits["The meld"].attrs["conflict"]
