@@ -103,6 +103,7 @@ class Bar(ExitStack):
     def __init__(self, label: str, sweeps: list[int], shown: bool, advice: str = "") -> None:
         super().__init__()
         self.label, self.advice = label, advice
+        self.first_report: tuple[float, int] | None = None  # Its seconds and sweeps.
         self.sweeps, self.done = sweeps, [0] * len(sweeps)
         layout = _LAYOUT if sweeps else "{desc}: [{elapsed}{postfix}]"
         quiet = {} if shown else {"disable": True}
@@ -133,9 +134,17 @@ class Bar(ExitStack):
         if count and not is_compiling:
             left = self.sampling_seconds * (sum(self.sweeps) / count - 1)
             note = f"{tqdm.format_interval(left)} left"
-            if self.advice and left > LONG and self.sampling_seconds >= LEAST_WATCHED:
+            self._say_if_long(count)
+        self.bar.set_postfix_str(note, refresh=False)
+        self.bar.update(count - self.bar.n)
+
+    def _say_if_long(self, count: int) -> None:
+        """By the pace since the first report, as workers are slow to start."""
+        self.first_report = self.first_report or (self.sampling_seconds, count)
+        seconds, sweeps = self.sampling_seconds - self.first_report[0], count - self.first_report[1]
+        if self.advice and sweeps and seconds >= LEAST_WATCHED:
+            left = seconds * (sum(self.sweeps) - count) / sweeps
+            if left > LONG:
                 expected = f"{self.label} will take about {left / 60:.0f} min more."
                 tqdm.write(f"{expected} {self.advice}", sys.stderr)
                 self.advice = ""
-        self.bar.set_postfix_str(note, refresh=False)
-        self.bar.update(count - self.bar.n)
