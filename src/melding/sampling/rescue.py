@@ -16,6 +16,7 @@ from melding.approximate.sides import Fitted, approximate
 from melding.arrays import columns_of, count_of
 from melding.core.plan import Node, Side
 from melding.diagnostics import thresholds
+from melding.diagnostics.convergence import by_chain
 from melding.diagnostics.effective import mixing, squared_error_of, weights_of
 from melding.errors import MeldingError
 from melding.mcmc.joint import Joined
@@ -119,8 +120,9 @@ def _least_ess(schedule: Schedule, node: Node, is_short: bool) -> float:
     share = np.mean(shares, axis=0)
     sizes = [BATCHES * schedule.replicates / max(share.max(), 1e-12)]
     if is_short:
+        side_by_side = by_chain(chains)
         for worst in np.argsort(-share.reshape(3, -1).max(axis=0))[:CHECKED_AGAIN]:
-            ess, r_hat = mixing(np.stack([draws[:, worst] for draws in chains]))
+            ess, r_hat = mixing(side_by_side[..., worst])
             sizes += [] if r_hat > APART else [ess]
     return float(np.nanmin(sizes))
 

@@ -103,6 +103,12 @@ def test_a_prior_that_is_taken_out_keeps_its_bounds(program):
     assert not agrees(found, yearly_answers())
 
 
+def test_a_short_run_copes_with_chains_that_the_bounds_left_unequal(program):
+    chain = yearly(program, Jags, "phi[t] ~ dunif(0, 0.86);", "phi[t]", "phi")
+    fit = sample(chain, CompleteDictatorialPool("rates"), draws=500)
+    assert agrees({"phi": fit.chains("phi")}, yearly_answers(lambda phi: phi < 0.86))
+
+
 def test_stages_can_be_had_and_a_pool_may_need_them(program, caplog):
     chain = yearly(program, *TAKERS["stated"])
     options = {"seed": 1, "draws": 1000, "chains": 2, "workers": 1}
