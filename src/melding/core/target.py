@@ -116,7 +116,9 @@ def form_target(model: Conditional, pool_terms: Sequence[Term], stored: Sequence
 
 def _involves_only(density: Density, side: Stored) -> bool:
     """With units, a weight must also be known for each unit by itself."""
-    return set(density.variables) <= set(side.values) and (density.per_unit or not side.units)
+    if not set(density.variables) <= set(side.values):
+        return False
+    return not side.units or density.splits_by_unit(side.values)
 
 
 def log_target_at_draws(terms: Sequence[Term], draws: Values, units: int | None = None) -> Array:

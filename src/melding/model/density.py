@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from melding.arrays import label_of
+from melding.arrays import Array, Values, label_of
 from melding.errors import MeldingError, listed
 
 from .supports import Real
@@ -45,6 +45,8 @@ class Density:
     gradient: "Density | None" = None
     # For a gradient: the variables that its result has elements for, in order, with their sizes.
     returns: Mapping[str, int] = field(default_factory=dict)
+    # For a named distribution of one variable: the terms that it sums, for many draws at once.
+    unsummed: Callable[[Array], Array] | None = None
 
     @classmethod
     def bind(
@@ -98,6 +100,14 @@ class Density:
     def per_unit(self) -> bool:
         """Whether the function gives one unit's term, so that the density is a sum of calls."""
         return any(argument is None for argument in self.arguments.values())
+
+    def splits_by_unit(self, draws: Values) -> bool:
+        """Whether it is a sum with a term for each unit. Units are the second axis of `draws`."""
+        if self.unsummed:
+            few = draws[self.variables[0]][:2]
+            with suppress(ValueError):  # Evaluating it will report the fault.
+                return np.shape(self.unsummed(few))[:2] == few.shape[:2]
+        return self.per_unit
 
     def renamed(self, names: Mapping[str, str]) -> "Density":
         def rename(argument: Argument) -> Argument:

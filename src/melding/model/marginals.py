@@ -151,13 +151,16 @@ def _from_scipy(name: str, source: Any, label: str) -> Density:
     one, many = (partial(_summed, method, axes) for axes in (0, 1))
     if getattr(source, "is_flat", False):
         return _level(name, 0.0, label)
+    draws_first = hasattr(source, "dist") or hasattr(source, "icdf") or kind.startswith("multi")
+    if not draws_first:  # It wants its draws along some other axis, so it gets one at a time.
+        return Density(one, {"x": name}, label)
+    function: Callable[..., float] = one
+    arguments: dict[str, Argument] = {"x": name}
     compiled = families.arguments_for(source)
     if compiled:
-        arguments = {"x": name} | {key: Constant(value) for key, value in compiled.items()}
-        return Density(families.log_density, arguments, label, lambda x, **_: many(x))
-    # The others want their draws along some other axis, so they get one at a time.
-    draws_first = hasattr(source, "dist") or hasattr(source, "icdf") or kind.startswith("multi")
-    return Density(one, {"x": name}, label, many if draws_first else None)
+        function = families.log_density
+        arguments |= {key: Constant(value) for key, value in compiled.items()}
+    return Density(function, arguments, label, lambda x, **_: many(x), unsummed=method)
 
 
 class _Independent(Marginal):

@@ -54,12 +54,16 @@ class Evaluator:
         count = count_of(draws)
         if density.vectorised:
             try:
-                values = density.vectorised(**density.keywords(draws, axes=1))
+                if units and density.unsummed:
+                    unsummed = density.unsummed(draws[density.variables[0]])
+                    values = np.reshape(unsummed, (count, units, -1)).sum(axis=2)
+                else:
+                    values = density.vectorised(**density.keywords(draws, axes=1))[:, None]
             except (ArithmeticError, ValueError):
-                values = np.full(count, np.nan)
-            for row in np.flatnonzero(~(values < np.inf)):
+                values = np.full((count, 1), np.nan)
+            for row in np.flatnonzero(~(values < np.inf).all(axis=1)):
                 raise not_a_number([density], {name: v[row] for name, v in draws.items()})
-            return values[:, None]
+            return values
         layout = Layout({name: support_of(draws[name]) for name in density.variables})
         terms = [Term(1, density)]
         alone = cls(layout, terms, terms if density.per_unit else ())

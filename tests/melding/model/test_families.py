@@ -1,11 +1,16 @@
 import numpy as np
 import pytest
+from exact import agrees, sample
 from numba.extending import is_jitted
 from scipy import stats
 
+import melding
+from melding.core.target import Stored, form_target
 from melding.engines.stated import FlatPrior
 from melding.model import families
+from melding.model.density import Term
 from melding.model.marginals import as_marginal
+from melding.model.part import part_of
 
 SHAPES = {"truncnorm": (-1, 2), "truncexpon": (3,), "beta": (0.6, 2.5), "lognorm": (0.7,)}
 
@@ -46,3 +51,38 @@ def test_a_flat_marginal_is_compiled_and_keeps_its_level(given):
 def test_a_marginal_that_is_flat_only_in_part_is_left_alone():
     (density,) = as_marginal(lambda x: 0 if x > 0 else -np.inf, "m", ["x"], {}).over(["x"])
     assert [density({"x": 1.0}), density({"x": -1.0})] == [0, -np.inf]
+
+
+def hub(shape):
+    return melding.Submodel("hub", {"x": melding.Real(shape)}, lambda x: -np.sum(x**2) / 2)
+
+
+@pytest.mark.parametrize(
+    ("frozen", "shape", "is_weight"),
+    [
+        (stats.skewnorm([1, 2, 3]), 3, True),
+        (stats.multivariate_normal([0, 0]), (3, 2), True),
+        (stats.multivariate_normal(np.zeros(3), np.eye(3) + 1), 3, False),  # It ties the units.
+    ],
+)
+def test_a_marginal_with_a_term_for_each_unit_stays_out_of_the_loop(frozen, shape, is_weight):
+    (density,) = as_marginal({"x": frozen}, "m", ["x"], {}).over(["x"])
+    draws = {"x": np.ones((5, *np.atleast_1d(shape)))}
+    model = part_of(hub(shape)).conditional(draws, None, 0)
+    target = form_target(model, [Term(-1, density)], [Stored("m", draws, 3)])
+    assert (len(target.weights["m"]), len(target.unit_terms)) == ((1, 1) if is_weight else (0, 2))
+
+
+def test_each_unit_has_its_own_prior_divided_out():
+    """Each study's posterior is N(1, 0.6^2), under a Gumbel prior of its own."""
+    prior, x = stats.gumbel_l([0.5, 1.5, 3.0], 2), np.linspace(-6, 6, 4001)[:, None]
+    draws = np.random.default_rng(0).normal(1, 0.6, (40_000, 3))
+    studies = melding.Draws("studies", {"x": draws}, units=3, prior_marginal={"x": prior})
+    fit = sample(melding.Chain(studies, hub(3)), melding.CompleteDictatorialPool("hub"))
+
+    def means(divided):
+        weights = stats.norm(1, 0.6).pdf(x) * stats.norm.pdf(x) / divided
+        return {"x": np.sum(x * weights, axis=0) / weights.sum(axis=0)}
+
+    assert agrees({"x": fit.chains("x")}, means(prior.pdf(x)))
+    assert not agrees({"x": fit.chains("x")}, means(prior.pdf(x)[:, ::-1]))

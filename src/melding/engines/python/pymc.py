@@ -219,11 +219,11 @@ class _PyMCPart(TracedPart):
         with compiling(), _quietly():
             value = variable.type.filter_variable(one.astype(variable.dtype))
             transform = _confining_transform(self.model, self.model[node])
-            total = _confined(
-                pm.logp(variable, value).sum(), transform, value, variable.owner.inputs
-            )
+            terms = pm.logp(variable, value)
+            if transform:  # It ties the elements together.
+                terms = _confined(terms.sum(), transform, value, variable.owner.inputs)
             checks = in2out(local_check_parameter_to_ninf_switch)
-            checked: Any = rewrite_graph(total, include=(), custom_rewrite=checks)
+            checked: Any = rewrite_graph(terms, include=(), custom_rewrite=checks)
             return pm.compile([many], vectorize_graph(checked, {one: many}), mode=UNCOMPILED)
 
     def simulate(self, nodes: Sequence[str], count: int, rng: np.random.Generator) -> Values:

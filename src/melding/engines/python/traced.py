@@ -85,8 +85,7 @@ class Stated:
         shape = self.part.variables[self.node].support.shape
         with self.part.working_on([self.node], GIVE_MARGINAL):
             terms = self._log_prior(np.reshape(x, (-1, *shape)).astype(float))
-        totals = terms.reshape(len(terms), -1).sum(axis=1)
-        return totals.reshape(np.shape(x)[: np.ndim(x) - len(shape)])
+        return terms.reshape(np.shape(x)[: np.ndim(x) - len(shape)] + terms.shape[1:])
 
 
 class Simulated(Stated):
@@ -127,7 +126,7 @@ class TracedPart(ProgramPart):
         raise NotImplementedError
 
     def log_prior(self, node: str) -> Callable[[Array], Array]:
-        """Of a random variable with fixed parameters, for draws along the first axis."""
+        """A fixed distribution's independent terms, for draws along the first axis."""
         raise NotImplementedError
 
     def simulate(self, nodes: Sequence[str], count: int, rng: np.random.Generator) -> Values:
