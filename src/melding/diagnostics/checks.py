@@ -70,7 +70,7 @@ def check_stages(run: Run, sides: list[SideStats]) -> list[Concern]:
 
 def check_stored(run: Run, measured: SideStats) -> Iterator[Concern]:
     """Whether a side's stored draws were enough to be proposed."""
-    node, side, _, weights, _, effective = measured
+    node, side, _, weights, _, effective, _ = measured
     if weights.is_depleted:
         what = f"{listed(side.names)} from '{side.name}'"
         short = np.flatnonzero(weights.stored * weights.shares < thresholds.EFFECTIVE)
@@ -97,7 +97,7 @@ def check_enough_draws(run: Run, measured: SideStats) -> Iterator[Concern]:
 
 
 def _few_effective(run: Run, measured: SideStats) -> Concern:
-    node, side, _, weights, ess, effective = measured
+    node, side, _, weights, ess, effective, _ = measured
     blamed = ess.draws < min(weights.stored / 2, 10 * effective)
     cause = f", as {ess.cause}" if blamed else ""
     times = math.ceil(10 * thresholds.EFFECTIVE / effective)

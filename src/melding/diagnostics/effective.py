@@ -8,7 +8,7 @@ autocorrelated, come from chains that disagree, or repeat.
 
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +45,7 @@ class SideStats(NamedTuple):
     weights: "Weights"
     ess: Ess  # Of the stored draws, before they were weighted.
     effective: float
+    distinct: int
 
 
 def side_stats(run: Run) -> list[SideStats]:
@@ -105,10 +106,8 @@ def fitted_densities(run: Run) -> list[UsedDensity]:
 class Weights(NamedTuple):
     """How evenly a merge used one side's stored draws."""
 
-    draws: list[Array]  # Of the link, for each replicate: (draw, unit, element).
     stored: int
-    rows_used: int
-    distinct: int
+    rows_used: int  # For the worst unit.
     shares: Array  # For each unit, the weights' ESS as a share of the draws.
     pareto_k: float
 
@@ -124,30 +123,39 @@ class Weights(NamedTuple):
 
 
 def weights_of(run: Run, node: Node, side: Side) -> Weights:
-    child, records = side.stage, run.records(node)
-    weights = np.concatenate([record.sides[side.name].weights for record in records], axis=1)
-    shares, units = 1 / np.mean(weights**2, axis=1), len(weights)
-    moved = run.ways[node].treatments[side].moves
-    dealt = run.distinct_replicates(child)
-    stored = sum(run.finished[child, replicate].count for replicate in dealt)
-    draws = []
-    for replicate in dealt:
-        values = run.collect(node if moved else child, replicate, side.names)
-        draws.append(np.concatenate([v.reshape(len(v), units, -1) for v in values.values()], 2))
-    used = _distinct(draws, [record.indices.get(side.name) for record in records])
-    return Weights(draws, stored, *used, shares, _pareto_k(weights[shares.argmin()]))
+    weights = np.hstack([record.sides[side.name].weights for record in run.records(node)])
+    shares, dealt = 1 / np.mean(weights**2, axis=1), run.distinct_replicates(side.stage)
+    stored = sum(run.finished[side.stage, replicate].count for replicate in dealt)
+    rows_used = np.sum([used.sum(axis=1) for used in _used(run, node, side)], axis=0).min()
+    return Weights(stored, int(rows_used), shares, _pareto_k(weights[shares.argmin()]))
+
+
+def _used(run: Run, node: Node, side: Side) -> Iterator[Array]:
+    """For each replicate, as (unit, draw): whether the merge ever took that draw of the link."""
+    source = node if run.ways[node].treatments[side].moves else side.stage
+    for replicate in run.distinct_replicates(side.stage):
+        record, count = run.finished[node, replicate], run.finished[source, replicate].count
+        units, index = len(record.sides[side.name].weights), record.indices.get(side.name)
+        used = np.full((units, count), index is None)
+        if index is not None:
+            used[np.arange(units), index.reshape(len(index), -1)] = True
+        yield used
 
 
 def _measure(run: Run, node: Node, side: Side, inherited: float) -> SideStats:
     child, weights = side.stage, weights_of(run, node, side)
-    treatment = run.ways[node].treatments[side]
+    treatment, units = run.ways[node].treatments[side], len(weights.shares)
+    draws = []  # Of the link, for each replicate: (draw, unit, element).
+    for replicate in run.distinct_replicates(child):
+        values = run.collect(node if treatment.moves else child, replicate, side.names)
+        draws.append(np.concatenate([v.reshape(len(v), units, -1) for v in values.values()], 2))
     link = run.collect(child, 0, side.names)
     discrete = all(
         v.dtype.kind != "f" or isinstance(node.model.supports.get(k), Integer)
         for k, v in link.items()
     )
     given = child.is_drawn and not treatment.moves
-    found = ess_of_stored(weights.draws, len(weights.shares) > 1, given, discrete)
+    found = ess_of_stored(draws, units > 1, given, discrete)
     if treatment.moves:
         error = 1 / found.draws
     elif isinstance(treatment, Fitted):
@@ -156,22 +164,16 @@ def _measure(run: Run, node: Node, side: Side, inherited: float) -> SideStats:
         error = max(error, 1 / found.draws) + inherited
     else:  # Each unit holds a small part of the error, so their errors are averaged.
         error = float(np.mean(1 / weights.shares)) / found.draws + inherited
-    return SideStats(node, side, treatment, weights, found, 1 / error)
+    distinct = _distinct(draws, list(_used(run, node, side)))
+    return SideStats(node, side, treatment, weights, found, 1 / error, distinct)
 
 
-def _distinct(draws: list[Array], indices: list[Array | None]) -> tuple[int, int]:
-    """The number of stored rows that were used, and of values among them, for the worst unit."""
-    counts = []
-    for unit in range(draws[0].shape[1]):
-        used = []
-        for stored, index in zip(draws, indices, strict=False):
-            values = stored[:, unit]
-            if index is not None:
-                values = values[np.flatnonzero(np.bincount(index.reshape(len(index), -1)[:, unit]))]
-            used.append(_marks(values))
-        counts.append((sum(map(len, used)), len(np.unique(np.concatenate(used)))))
-    rows_used, distinct = np.min(counts, axis=0)
-    return int(rows_used), int(distinct)
+def _distinct(draws: list[Array], used: list[Array]) -> int:
+    """The number of values among the rows that were used, for the worst unit."""
+    marks = np.hstack([_marks(rows).T for rows in draws])
+    return min(
+        len(np.unique(row[taken])) for row, taken in zip(marks, np.hstack(used), strict=True)
+    )
 
 
 def _pareto_k(weights: Array) -> float:
@@ -252,7 +254,9 @@ def _ess(draws: Array) -> float:
 def _marks(rows: Array) -> Array:
     """One number for each draw, equal only for equal draws."""
     weights = np.sqrt(np.arange(rows.shape[-1]) * np.pi + 1)
-    return (rows * weights).sum(axis=-1)
+    return sum(
+        rows[..., j] * weight for j, weight in enumerate(weights)
+    )  # Few elements, many rows.
 
 
 def _interleaving(columns: Array) -> tuple[int, int]:

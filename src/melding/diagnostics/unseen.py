@@ -11,7 +11,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from melding.arrays import Array, Values, columns_of, evenly
 from melding.core.blocks import lay_out
@@ -199,11 +199,17 @@ def _tail_shape(standard: Array) -> Array | None:
     """At STEPS, the log density of the t that fits these draws. None if a normal does as well."""
     standard = standard[evenly(len(standard), 2000)]
     low, centre, high = np.quantile(standard, [0.25, 0.5, 0.75])
-    scales = (high - low + 1e-9) / 2 / stats.t.ppf(0.75, FREEDOMS)
-    fits = stats.t.logpdf(standard[:, None], FREEDOMS, centre, scales).sum(axis=0)
-    if fits.max() < stats.norm.logpdf(standard).sum() + thresholds.HEAVY_TAIL:
-        return None
-    return stats.t.logpdf(STEPS, FREEDOMS[fits.argmax()], centre, scales[fits.argmax()])
+    scales = (high - low + 1e-9) / 2 / special.stdtrit(FREEDOMS, 0.75)
+
+    def log_t(x: Array) -> Array:
+        """A column for each of FREEDOMS. Scipy's own is slow."""
+        constants = -special.betaln(0.5, FREEDOMS / 2) - np.log(scales * np.sqrt(FREEDOMS))
+        squares = np.square((x[:, None] - centre) / scales)
+        return constants - (FREEDOMS + 1) / 2 * np.log1p(squares / FREEDOMS)
+
+    fits = log_t(standard).sum(axis=0)
+    normal = -np.sum(standard**2 + np.log(2 * np.pi)) / 2
+    return None if fits.max() < normal + thresholds.HEAVY_TAIL else log_t(STEPS)[:, fits.argmax()]
 
 
 def _masses(

@@ -82,7 +82,7 @@ def _try_other_ways(schedule: Schedule, node: Node) -> None:
 
 def lengthen(schedule: Schedule, node: Node) -> None:
     """Run a stage that mixes slowly again, thinned by as much as it seems to need."""
-    while schedule.ways[node].thin < MOST_THINNING and not _depleted_sides(schedule, node):
+    while schedule.ways[node].thin < MOST_THINNING and not depleted_sides(schedule, node):
         stages = schedule.records(node)
         if not all(stage.cheap for stage in stages):
             return
@@ -127,14 +127,14 @@ def _least_ess(schedule: Schedule, node: Node, is_short: bool) -> float:
     return float(np.nanmin(sizes))
 
 
-def _depleted_sides(schedule: Schedule, node: Node) -> list[Side]:
+def depleted_sides(schedule: Schedule, node: Node) -> list[Side]:
     indices = {} if node.is_cut else schedule.finished[node, 0].indices
     proposed = [side for side in node.sides if side.name in indices and not side.stage.model.fixed]
     return [side for side in proposed if weights_of(schedule, node, side).is_depleted]
 
 
 def _ways(schedule: Schedule, node: Node) -> list[Way]:
-    depleted = _depleted_sides(schedule, node)
+    depleted = depleted_sides(schedule, node)
     if not depleted:
         return []
     exact = schedule.exact_sides(node)

@@ -35,6 +35,7 @@ from melding.runtime.progress import Bar
 from melding.runtime.user_code import refresh
 from melding.runtime.workers import Workers, check_workers
 
+from . import unstaged
 from .axes import axes_of
 from .export import own_names
 from .fit import MERGE_COLUMNS, Fit, build_fit
@@ -42,7 +43,6 @@ from .program_priors import supply_marginals
 from .rescue import lengthen
 from .rescue import rescue as rescue_merge
 from .schedule import Schedule
-from .unstaged import joined_in_jags
 
 METHODS = ("parallel", "sequential", "tempered", "normal", "joint")
 SPLITS = ("subposterior", "flat")
@@ -101,7 +101,7 @@ def sample(
         rescue: Whether a merge that runs out of stored draws is redone. That is exact where its
             neighbours have densities. For one with nothing but draws a density is fitted, and
             the fit says that it is approximate. It also lets the default method sample BUGS
-            programs that share over ten elements as one model, and the fit then says so.
+            programs as one model, where stages would be slow or approximate. The fit then says so.
     """
     chain = chain if isinstance(chain, Tree) else Chain(chain)
     for name, value, options in (("method", method, METHODS), ("split", split, SPLITS)):
@@ -150,17 +150,11 @@ def sample(
         check_approximable(bound, split)
     if method != "joint":
         check_units(root)
-    sampled, unstaged = bound, ""
-    if method == "joint" or (method == "parallel" and rescue):
-        together, unstaged = joined_in_jags(bound, root, pool, marginals, method == "joint")
-        if together:
-            sampled, method = BoundChain(Chain(together)), "joint"
-            root = plan(sampled, None, method, split, Junction)
-    code = Description([node.terms for node in root.walk()], sampled.parts)
+    code = Description([node.terms for node in root.walk()], bound.parts)
     refresh(code)
-    require_proper(sampled, mixtures)
+    require_proper(bound, mixtures)
     schedule = Schedule(
-        chain=sampled,
+        chain=bound,
         root=root,
         method=method,
         may_thin=thin is None,
@@ -175,21 +169,19 @@ def sample(
         code=code,
     )
 
-    def review(node: Node) -> None:
-        if rescue:
-            rescue_merge(schedule, node)
-        if thin is None:
-            lengthen(schedule, node)
-        if method != "normal" and not _is_fitted_pair(node):  # Those were announced beforehand.
-            for line in _approximations(schedule, node):
-                tqdm.write(f"Approximate: {line}", sys.stderr)
+    may_join = method == "parallel" and rescue
+    if method == "joint":
+        schedule = unstaged.for_joint_method(schedule, pool or LogPool())
+    elif pool and may_join:
+        trouble = unstaged.trouble_ahead(schedule)
+        schedule, may_join = unstaged.avoiding(trouble, schedule, pool), not trouble
+        if may_join:
+            unstaged.say_if_nimble_is_needless(schedule, pool)
 
-    if unstaged:
-        tqdm.write(f"Not in stages: {unstaged}", sys.stderr)
     for name, source in marginals.items():
         if source.startswith("estimated"):
             tqdm.write(f"Approximate: the prior marginal of '{name}' is {source}", sys.stderr)
-    for node in root.walk():
+    for node in schedule.root.walk():
         if _is_fitted_pair(node) and method not in ("normal", "joint"):
             assert isinstance(node.model, Junction)
             tqdm.write(f"Approximate: {node.model.warning}", sys.stderr)
@@ -197,12 +189,20 @@ def sample(
         concerns += findings.attempt(check_data, bound)
         _prepare(schedule)
     told += findings.tell(concerns)  # These need not wait for a long run to end.
-    stages_to_run = _for_joint(schedule) if method == "joint" else list(root.walk())
-    schedule.run(stages_to_run, review)
+    _run(schedule)
+    conflicts = [] if isinstance(chain, Piece) else list(conflict.notices(schedule))
+    if pool and may_join:
+        schedule = unstaged.avoiding(unstaged.trouble_met(schedule), schedule, pool)
+        if schedule.unstaged:
+            _run(schedule)
+
+    root, method = schedule.root, schedule.method
+    for node in schedule.in_use():
+        if method != "normal" and not _is_fitted_pair(node):  # Those were announced beforehand.
+            for line in _approximations(schedule, node):
+                tqdm.write(f"Approximate: {line}", sys.stderr)
     sides = [] if method == "joint" else side_stats(schedule)
     told += findings.tell(check_stages(schedule, sides))
-
-    conflicts = [] if isinstance(chain, Piece) else list(conflict.notices(schedule))
     if progress and not os.environ.get("TQDM_DISABLE"):
         for line in conflicts:
             tqdm.write(f"Conflict: {line}", sys.stderr)
@@ -219,7 +219,7 @@ def sample(
         "approximate": "\n".join(
             k for n in schedule.in_use() for k in _approximations(schedule, n)
         ),
-        "unstaged": unstaged,
+        "unstaged": schedule.unstaged,
         "conflict": "\n".join(conflicts),
         "cut": "\n".join(bound.parts[position].name for position in sorted(bound.cut)),
         "submodels": own_names(bound),
@@ -241,6 +241,17 @@ def sample(
     return build_fit(
         posterior, merges, attributes, statistics, nodes, errors, axes_of(bound, posterior)
     )
+
+
+def _run(schedule: Schedule) -> None:
+    def review(node: Node) -> None:
+        if schedule.rescues:
+            rescue_merge(schedule, node)
+        if schedule.may_thin:
+            lengthen(schedule, node)
+
+    is_joint = schedule.method == "joint"
+    schedule.run(_for_joint(schedule) if is_joint else list(schedule.root.walk()), review)
 
 
 def _is_fitted_pair(node: Node) -> bool:
@@ -286,7 +297,7 @@ def _prepare(schedule: Schedule) -> None:
 def _merge_table(schedule: Schedule, sides: list[SideStats]) -> pd.DataFrame:
     """One row for each side of each merge. With units, the row describes the worst unit."""
     rows = []
-    for node, side, treatment, weights, _, effective in sides:
+    for node, side, treatment, weights, _, effective, distinct in sides:
         stages = schedule.records(node)
         usages = [stage.sides[side.name] for stage in stages]
         row = {
@@ -294,7 +305,7 @@ def _merge_table(schedule: Schedule, sides: list[SideStats]) -> pd.DataFrame:
             "neighbour": side.name,
             "acceptance": np.mean([usage.acceptance for usage in usages]),
             "stored": weights.stored,
-            "distinct": weights.distinct,
+            "distinct": distinct,
             "weight_ess": weights.weight_ess,
             "pareto_k": weights.pareto_k,
             "effective": effective,

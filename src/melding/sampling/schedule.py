@@ -50,6 +50,7 @@ class Schedule(Run):
     workers: Workers
     progress: bool
     code: Description  # All of the user's that the stages run.
+    unstaged: str = ""  # Why, if `sample` chose to join BUGS programs.
     keys: dict[Node, str | None] = field(default_factory=dict)
 
     def run(

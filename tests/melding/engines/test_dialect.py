@@ -134,3 +134,21 @@ def test_a_definition_is_told_from_a_use_on_the_same_line(statements, defined, s
     source = f"model {{ {statements} }}"
     assert dialect.is_defined(source, "phi") == defined
     assert dialect.is_stochastic(source, "phi") == stochastic
+
+
+@pytest.mark.parametrize(
+    ("nimble", "jags"),
+    [
+        ("dnorm(sd = a + b, f(1, 2))", "dnorm(f(1,2),pow(a+b,-2))"),
+        ("T(dnorm(0, var = v[1, 2]), 0, )", "dnorm(0,1/(v[1,2]))T(0,)"),
+        ("dbinom(size = n, prob = expit(x))", "dbinom(ilogit(x),n)"),
+        ("dt(df = 4, 0, sigma = s)", "dt(0,pow(s,-2),4)"),
+        ("dgamma(2, scale = 3)", "dgamma(2,1/(3))"),
+        ("dbern(x == 1)", "dbern(x==1)"),
+        ("dgamma(mean = 2, sd = 3)", "dgamma(mean=2,sd=3)"),  # JAGS will refuse these.
+        ("dnorm(sd = 1, var = 2)", "dnorm(sd=1,var=2)"),
+    ],
+)
+def test_nimbles_named_arguments_are_put_as_jags_takes_them(nimble, jags):
+    found = dialect.for_jags(f"model {{ y ~ {nimble} }}")
+    assert "".join(found.split()) == f"model{{y~{jags}}}"

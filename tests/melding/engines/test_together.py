@@ -63,9 +63,9 @@ TAKERS = {
 }
 
 
-def yearly(program, engine, prior, rate, node):
+def yearly(program, engine, prior, rate, node, **more):
     text = f"m ~ dnorm(3, 1)\nfor (t in 1:n) {{ {prior} {COUNTS.format(rate)} }}"
-    options = {"monitor": ["N"], "initial": {"N": np.full(YEARS, 4)}}
+    options = {"monitor": ["N"], "initial": {"N": np.full(YEARS, 4)}} | more
     return Chain(
         program(Jags, "rates", RATES, {"n": YEARS, "y": SURVIVORS}, {"phi": "phi"}),
         program(engine, "counts", text, {"n": YEARS, "y": OTHERS}, {node: "phi"}, **options),
@@ -138,3 +138,45 @@ def test_a_prior_that_also_reaches_the_data_is_not_taken_out(program):
     )
     with pytest.raises(MeldingError, match="the prior of 'b' cannot be taken out"):
         sample(chain, CompleteDictatorialPool("a"), method="joint")
+
+
+def test_nimbles_own_forms_are_joined(program):
+    prior = "z[t] ~ T(dnorm(sd = 2, m), -9, 9); phi[t] <- expit(z[t]);"
+    chain = yearly(program, Nimble, prior, "prob = phi[t]", "phi")
+    fit = sample(chain, CompleteDictatorialPool("rates"), draws=1000)
+    assert fit.attrs["unstaged"] and agrees({"phi": fit.chains("phi")}, yearly_answers())
+
+
+def test_an_input_may_be_given_a_flat_marginal_but_no_other(program):
+    def chain(marginal):
+        return yearly(program, *TAKERS["an input"], prior_marginal={"phi": marginal})
+
+    options = {"method": "joint", "draws": 1000}
+    fit = sample(chain(lambda phi: 0.0), CompleteDictatorialPool("rates"), **options)
+    assert agrees({"phi": fit.chains("phi")}, yearly_answers())
+    with pytest.raises(MeldingError, match="leaving out its `prior_marginal`"):
+        sample(chain(stats.beta(2, 1)), CompleteDictatorialPool("rates"), **options)
+
+
+def two_measurements(program, engine, y):
+    """Under the first's N(0, 1) prior, each measures x with a variance of a half."""
+    return Chain(
+        program(Jags, "a", END, {"mean": 0, "sd": 1, "y": 0}, {"phi": "x"}),
+        program(engine, "b", END, {"mean": 0, "sd": 3, "y": y}, {"phi": "x"}),
+    )
+
+
+def test_two_jags_programs_need_no_fitted_density(program):
+    fit = sample(two_measurements(program, Jags, 1.0), CompleteDictatorialPool("a"))
+    assert fit.attrs["approximate"] == "" and "could evaluate" in fit.attrs["unstaged"]
+    assert agrees({"x": fit.chains("x")}, {"x": 2 / 5})
+    assert not agrees({"x": fit.chains("x")}, {"x": 2 / 3})
+
+
+def test_a_depleted_merge_is_redone_exactly_and_still_shows_the_conflict(program, capsys):
+    fit = sample(two_measurements(program, Nimble, 12.0), CompleteDictatorialPool("a"))
+    assert "ran out" in fit.attrs["unstaged"] and "disagree about x" in fit.attrs["conflict"]
+    printed = capsys.readouterr().err
+    assert fit.attrs["approximate"] == "" and "Approximate" not in printed
+    assert "NIMBLE takes a minute or more to compile 'b'" in printed
+    assert agrees({"x": fit.chains("x")}, {"x": 24 / 5})

@@ -4,9 +4,10 @@ Every rewrite keeps each statement on its line, so an engine's line numbers stay
 """
 
 import re
+from itertools import pairwise
 from pathlib import Path
 
-from melding.engines.brackets import closing
+from melding.engines.brackets import closing, outermost
 from melding.engines.installed import EngineError
 
 _NAME = r"[A-Za-z][\w.]*"
@@ -15,6 +16,31 @@ _MODEL = r"(?<![\w.])model(\s+[\w.]+)?\s*(;[^{]*)?\{"
 _DATA = r"(?<![\w.])data\s*\{"
 _SUBSCRIPTS = re.compile(r"\s*\[")
 _OPERATOR = re.compile(r"\s*\)?\s*(~|<-|=(?!=))")  # A link function's bracket may come first.
+# NIMBLE's names for the arguments that JAGS takes by position.
+_ARGUMENTS = {
+    "dnorm": ("mean", "tau"),
+    "dlnorm": ("meanlog", "taulog"),
+    "dt": ("mu", "tau", "df"),
+    "dmnorm": ("mean", "prec"),
+    "dgamma": ("shape", "rate"),
+    "dexp": ("rate",),
+    "dunif": ("min", "max"),
+    "dbeta": ("shape1", "shape2"),
+    "dpois": ("lambda",),
+    "ddirch": ("alpha",),
+    **dict.fromkeys(["dlogis", "ddexp"], ("location", "rate")),
+    **dict.fromkeys(["dbern", "dcat"], ("prob",)),
+    **dict.fromkeys(["dbin", "dbinom", "dnegbin", "dmulti"], ("prob", "size")),
+}
+# Its other parameters, and the argument that each stands for.
+_INSTEAD = {
+    "sd": ("tau", "pow({}, -2)"),
+    "sigma": ("tau", "pow({}, -2)"),
+    "sdlog": ("taulog", "pow({}, -2)"),
+    "var": ("tau", "1 / ({})"),
+    "scale": ("rate", "1 / ({})"),
+    "cov": ("prec", "inverse({})"),
+}
 
 
 def _blank(text: str) -> str:
@@ -49,8 +75,33 @@ def after_model(source: str) -> str:
 
 
 def for_jags(source: str) -> str:
-    """NIMBLE's `T(dnorm(0, 1), 0, )` becomes `dnorm(0, 1) T(0, )`."""
-    text = model_only(source)
+    """NIMBLE's `T(dnorm(0, sd = s), 0, )` becomes `dnorm(0, pow(s, -2)) T(0, )`."""
+    text = _truncation_last(re.sub(r"(?<![\w.])expit(?=\s*\()", "ilogit", model_only(source)))
+    for found in reversed(list(re.finditer(rf"~\s*({_NAME})\s*\(", text))):
+        start, end = found.end(), closing(text, found.end() - 1) - 1
+        text = text[:start] + _by_position(found[1], text[start:end]) + text[end:]
+    return text
+
+
+def _by_position(family: str, text: str) -> str:
+    """A distribution's arguments. Any that are not understood are left for JAGS to refuse."""
+    commas = [position for position in outermost(text, 0) if text[position] == ","]
+    named, unnamed, slots = {}, [], _ARGUMENTS.get(family, ())
+    for before, after in pairwise([-1, *commas, len(text)]):
+        argument = text[before + 1 : after]
+        keyword = re.match(rf"\s*({_NAME})\s*=(?!=)", argument)
+        if keyword:
+            name, formula = _INSTEAD.get(keyword[1], (keyword[1], "{}"))
+            named[name] = _blank(keyword[0]) + formula.format(argument[keyword.end() :])
+        else:
+            unnamed.append(argument)
+    is_complete = len(named) + len(unnamed) == len(slots) == len(commas) + 1
+    if not (is_complete and named.keys() <= set(slots)):
+        return text
+    return ",".join(named[slot] if slot in named else unnamed.pop(0) for slot in slots)
+
+
+def _truncation_last(text: str) -> str:
     while True:
         found = re.search(rf"~(\s*)T\s*\((\s*{_NAME}\s*)\(", text)
         if not found:

@@ -5,8 +5,6 @@ from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from melding.arrays import Values
 from melding.engines.graph import Pruning, UnknownPrior
 from melding.engines.installed import require
@@ -15,7 +13,7 @@ from melding.errors import MeldingError
 from melding.files.node_names import assemble
 from melding.model.agreement import Reading
 from melding.model.part import Length, part_of
-from melding.model.supports import Real, support_of
+from melding.model.supports import Real
 from melding.runtime.clock import compiling
 
 from . import dialect, r_session
@@ -57,16 +55,15 @@ class JagsPart(BugsPart):
         self.modules = list(dict.fromkeys([*model.modules, *needed]))
 
     def reading(self, link: str) -> Reading:
-        return Reading(self.name, self._trial[link])
-
-    @cached_property
-    def _trial(self) -> dict[str, Real]:
-        """JAGS shows its shapes only by running."""
-        require("jags")
-        drawn = self.draw(Length(draws=2, warmup=0), np.random.default_rng(0), 0)
-        return {name: support_of(draws) for name, draws in drawn.items() if name in self.supports}
+        return Reading(self.name, Real(self.labels(link, self.shapes()).shape))
 
     def shapes(self) -> Shapes:
+        return self._shapes
+
+    @cached_property
+    def _shapes(self) -> Shapes:
+        """JAGS shows them only by running."""
+        require("jags")
         drawn = self.run(Length(draws=2, warmup=0), 1, self.initial(0))
         return {name: draws.shape[1:] for name, draws in drawn.items()}
 

@@ -20,6 +20,7 @@ from melding.errors import MeldingError
 from melding.files.node_names import nodes_of, variable_of
 from melding.model.chain import BoundChain
 from melding.model.density import Term
+from melding.model.families import log_flat
 from melding.model.part import Length, part_of
 
 from . import dialect
@@ -28,17 +29,17 @@ from .nimble import Nimble
 from .priors import BugsPart, elements
 
 _VARIABLE = re.compile(r"(?<![\w.])(?!in\b(?!\.))[A-Za-z][\w.]*(?![\w.]|\s*\()")
-_EXACT = ("stated", "flat", "pruned")  # Ways to find a prior which show that it can be taken out.
 TRIAL = Length(draws=20, warmup=50)
 
 
+class NotPrograms(MeldingError):
+    """A chain that nobody would expect JAGS to sample."""
+
+
 class Together(Jags):
-    """The joint model of a chain. If there is none that JAGS can run, the error says why.
+    """The joint model of a chain. If there is none that JAGS can run, the error says why."""
 
-    `marginals` says where each submodel's prior marginal came from.
-    """
-
-    def __init__(self, chain: BoundChain, pool: Pool, marginals: Mapping[str, str]) -> None:
+    def __init__(self, chain: BoundChain, pool: Pool) -> None:
         parts = _programs(chain)
         givers = _givers(chain, pool)
         lines: list[str] = []
@@ -48,13 +49,7 @@ class Together(Jags):
         self.divided: list[Term] = []  # The priors that were taken out.
         for position, part in enumerate(parts):
             taken = [k for k in chain.names(chain.links_of(position)) if givers[k] != position]
-            source = marginals[part.name]
-            has_none = source == "not needed" and set(taken) <= set(part.inputs)
-            if taken and not (has_none or source.startswith(_EXACT)):
-                raise MeldingError(f"the prior of '{part.name}' cannot be taken out of its text")
-            marginal = chain.marginal(position) if taken else None
-            for density in (marginal and marginal.over(taken)) or ():
-                self.divided.append(Term(1, density))
+            self.divided += _divided(chain, position, part, taken)
             names = _Names(position, {variable_of(node) for node in part.nodes(taken)})
             block = dialect.for_jags(dialect.model_block(part.source))
             lines.append(names.in_text(block))
@@ -98,10 +93,22 @@ class _TogetherPart(JagsPart):
 def _programs(chain: BoundChain) -> list[BugsPart]:
     for part, model in zip(chain.parts, chain.models, strict=True):
         if not isinstance(part, BugsPart) or (isinstance(model, Nimble) and model.functions):
-            raise MeldingError(f"'{part.name}' is not a plain BUGS program")
+            raise NotPrograms(f"'{part.name}' is not a plain BUGS program")
     if chain.cut or len(chain.present) < len(chain):
-        raise MeldingError("some submodels are cut or left out")
+        raise NotPrograms("some submodels are cut or left out")
     return [part for part in chain.parts if isinstance(part, BugsPart)]
+
+
+def _divided(chain: BoundChain, position: int, part: BugsPart, taken: list[str]) -> list[Term]:
+    """Its prior for the links that it takes. Dividing by that must just undo their definitions."""
+    marginal = chain.marginal(position) if taken else None
+    densities = (marginal and marginal.over(taken)) or []
+    is_read_or_pruned = isinstance(part.own_marginal, dict)
+    has_none = set(taken) <= set(part.inputs) and all(d.function is log_flat for d in densities)
+    if not (is_read_or_pruned or has_none):
+        hint = "" if part.prior_marginal is None else " (try leaving out its `prior_marginal`)"
+        raise MeldingError(f"the prior of '{part.name}' cannot be taken out of its text{hint}")
+    return [Term(1, density) for density in densities]
 
 
 def _givers(chain: BoundChain, pool: Pool) -> dict[str, int]:
