@@ -8,7 +8,9 @@ MIRROR = $(shell $(PIP) config list | grep -oE '\.(index-url|no-index|proxy)=')
 INSTALLER = $(if $(MIRROR),$(PIP) install --no-compile,$(UV) install --python $(BIN)/python)
 INSTALL = $(INSTALLER) --quiet --constraint constraints.txt --editable
 # Bytecode is made as each module is first imported, which is quicker than making all of it.
+# The set-up imports the book's own modules on one core, and IMPORTED_LATER on another.
 unexport PYTHONDONTWRITEBYTECODE
+IMPORTED_LATER := jupyter_book.cli.main, jupyter_book.sphinx, myst_nb.sphinx_ext, ipykernel.kernelapp, sklearn.linear_model
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
 .PHONY: book article verify test lint benchmark results engines lock
@@ -59,7 +61,7 @@ $(BIN)/uv:
 
 $(VENV)/ready: pyproject.toml constraints.txt | $(BIN)/uv
 	$(INSTALL) .
-	$(BIN)/python -c 'import melding_paper.book.build'
+	$(BIN)/python -c 'import $(IMPORTED_LATER)' & $(BIN)/python -c 'import melding_paper.book.build' && wait $$!
 	touch $@
 
 # One of the extras in pyproject.toml.

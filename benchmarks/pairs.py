@@ -5,10 +5,11 @@ import tempfile
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from inspect import signature
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import emcee
 import numpy as np
@@ -26,7 +27,7 @@ from melding_paper.studies.owls.programs import COUNTS, Builder
 from melding_paper.studies.owls.study import POOLS
 
 from . import middle as regression
-from . import population
+from . import population, rescue
 from .efficiency import Timing, describe, measure
 
 HEADER = (
@@ -232,6 +233,15 @@ def scipy_marginal() -> tuple[str, ...]:
     return _row("Made up: ten studies with scipy's marginal", "The same with `Normal`", *timings)
 
 
+def early_stop() -> tuple[str, ...]:
+    chain, _, _ = rescue.case("The same with 25 links")
+    timing = partial(measure, chain, melding.ProductOfExperts(), names=["x"], chains=REPEATS)
+    ours = timing()
+    with mock.patch("melding.mcmc.assisted.WORN_OUT", 0):
+        theirs = timing()
+    return _row("Made up: a depleted merge, stopped early", "The same, run in full", ours, theirs)
+
+
 def _stan(name: str, links: str | list[str]) -> Stan:
     return Stan(name, Path(__file__).with_name(f"{name}.stan"), links={k: k for k in links})
 
@@ -313,6 +323,7 @@ BENCHMARKS = {
     "hoopoe": hoopoes,
     "yearly": yearly_rates,
     "scipy-marginal": scipy_marginal,
+    "early-stop": early_stop,
     "thirty-links": thirty_links,
     "stan-middle": stan_middle,
     "pymc-middle": pymc_middle,

@@ -22,4 +22,5 @@ from .runtime.storage import (
     was_saved,
     write_text,
 )
+from .runtime.user_code import up_to_date
 from .runtime.workers import cores, exit_quickly, run_tasks

@@ -7,8 +7,6 @@ that another one calls, so a file's name holds a fingerprint of all that its sou
 
 import functools
 import operator
-import pickle
-import shutil
 import sys
 import types
 import warnings
@@ -21,8 +19,9 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core import cgutils
+from numba.core.dispatcher import Dispatcher
 from numba.core.errors import NumbaError
-from numba.extending import intrinsic, is_jitted
+from numba.extending import intrinsic
 
 from melding import vectors
 from melding.errors import MeldingError, listed
@@ -34,7 +33,7 @@ from .callbacks import Callback
 from .clock import compiling, timed
 from .fingerprint import fingerprint
 from .storage import cache_home, write_text
-from .user_code import VersionedCache, version_of
+from .user_code import is_lasting, keep_on_disk, version_of
 
 PATIENCE = 5.0  # Seconds in a plain loop before it is compiled, which takes about ten.
 _VECTOR = numba.float64[::1]
@@ -49,7 +48,7 @@ def run(function: Callable[..., None], flats: Sequence[Flat], *arguments: Any) -
 
     The first of `flats` returns a number, and any others return vectors.
     """
-    plain = [i for i, flat in enumerate(flats) if not is_jitted(flat.function)]
+    plain = [i for i, flat in enumerate(flats) if not isinstance(flat.function, Dispatcher)]
     with np.errstate(all="ignore"):  # Proposals overflow at times.
         if plain and not _is_worth_compiling(function):
             _, seconds, _ = timed(lambda: function(*flats, *arguments))
@@ -145,11 +144,9 @@ def _namespace(things: Sequence[Any]) -> dict[str, Any]:
 def _compile(source: str, functions: tuple[Any, ...], signature: Any, versions: Any) -> Any:
     """The function `generated`, whose source calls `functions` as f0, f1 and so on."""
     namespace = _namespace(functions)
-    # What a script or a function defines is seldom met again, and would only fill the cache.
-    lasting = all(f.__module__ != "__main__" and "<" not in f.__qualname__ for f in functions)
     name = "melding_" + fingerprint(source, versions, str(signature), numba.__version__)
     with warnings.catch_warnings(action="ignore", category=numba.NumbaExperimentalFeatureWarning):
-        if lasting:
+        if all(map(is_lasting, functions)):
             with suppress(OSError):  # A cache that cannot be written only costs time.
                 return _compile_on_disk(name, source, namespace, signature)
         exec(source, namespace)
@@ -164,12 +161,8 @@ def _compile_on_disk(name: str, source: str, namespace: dict[str, Any], signatur
     vars(module).update(namespace)
     exec(compile(source, path, "exec"), vars(module))
     function: Any = numba.njit(module.generated)
-    function._cache = VersionedCache(module.generated, name)
-    try:
-        function.compile(signature)
-    except (pickle.UnpicklingError, EOFError):
-        shutil.rmtree(path.parent / "__pycache__")
-        function.compile(signature)
+    keep_on_disk(function, name)
+    function.compile(signature)
     function.disable_compile()
     return function
 

@@ -10,21 +10,25 @@ import importlib.util
 import io
 import logging
 import os
+import pickle
+import shutil
 import sys
 import threading
 import types
+from contextlib import suppress
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import cloudpickle
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
 from numba.extending import is_jitted
 from scipy import stats
 
 from melding.errors import MeldingError
 
-from .fingerprint import Description, is_installed
+from .fingerprint import Description, fingerprint, is_installed
+from .storage import cache_home
 
 _versions: WeakKeyDictionary[Any, str] = WeakKeyDictionary()  # Of what numba has compiled.
 _received: dict[str, Any] = {}  # A worker compiles each version once.
@@ -39,38 +43,65 @@ class NotPortable(MeldingError):
 def refresh(description: Description) -> None:
     """Compile again each described function that may hold old values."""
     for function in description.compiled:
-        _refresh(function)
+        up_to_date(function)
 
 
-def _refresh(function: Any) -> None:
+def up_to_date(function: Any) -> Any:
+    """This `njit` function, with today's values. Every process then shares its compilation."""
     description = Description(function)
-    if _versions.get(function) == description.key:
-        return
-    _versions[function] = description.key
-    for helper in description.compiled[1:]:  # Their compiled code is copied into this one's.
-        _refresh(helper)
-    if function.stats.cache_path:
-        function._cache = VersionedCache(function.py_func, description.key)
-    function.recompile()
+    if _versions.get(function) != description.key:
+        _versions[function] = description.key
+        for helper in description.compiled[1:]:  # Their compiled code is copied into this one's.
+            up_to_date(helper)
+        if function.stats.cache_path or is_lasting(function):
+            keep_on_disk(function, description.key)
+        function.recompile()
+    return function
 
 
 def version_of(function: Any) -> str:
     return _versions.get(function) or Description(function).key
 
 
-class VersionedCache(FunctionCache):
+def is_lasting(function: Any) -> bool:
+    """What a script or a function defines is seldom met again, and would only fill the cache."""
+    return function.__module__ != "__main__" and "<" not in function.__qualname__
+
+
+def keep_on_disk(function: Any, version: str) -> None:
     """Numba's `cache=True` misses a change in a global or in another file. This does not."""
+    function._cache = NullCache()
+    with suppress(OSError, RuntimeError):  # No folder can be written, or it has no source file.
+        function._cache = _VersionedCache(function.py_func, version)
+
+
+class _VersionedCache(FunctionCache):
+    """A folder for each version. One that is damaged, or cannot be written, only costs time."""
 
     def __init__(self, function: Any, version: str) -> None:
         super().__init__(function)
-        self.version = version
+        self._cache_path = str(cache_home() / "compiled" / fingerprint(version))
+        self._cache_file = IndexDataCacheFile(self._cache_path, "function", version)
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
-        return signature, codegen.magic_tuple(), self.version
+        return signature, codegen.magic_tuple()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except (pickle.UnpicklingError, EOFError, OSError):
+            shutil.rmtree(self._cache_path, ignore_errors=True)
+            return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         """Code that reaches a recursive function would abort Python when it was loaded."""
-        if ".numba.unresolved" not in result.library.get_llvm_str():
+        if (
+            result.library.has_dynamic_globals
+            or ".numba.unresolved" in result.library.get_llvm_str()
+        ):
+            return
+        with suppress(OSError):
+            os.makedirs(self._cache_path, exist_ok=True)
             super().save_overload(signature, result)
 
     def flush(self) -> None:
@@ -147,8 +178,8 @@ def _compiled(version: str, source: Any, signatures: list, options: dict, cached
             source.__module__, cached = "__main__", False
         function = _received[version] = numba.jit(**options)(source)
         _versions[function] = version
-        if cached and os.path.exists(source.__code__.co_filename):
-            function._cache = VersionedCache(source, version)
+        if cached:
+            keep_on_disk(function, version)
         for signature in signatures:
             function.compile(signature)
         if signatures:

@@ -40,6 +40,7 @@ STUDIES: dict[str, Callable[[Settings], object]] = {
     "long chains": long_chain.run,
     "the owl counts alone": partial(owls.run, only={"count_only"}),
     "the owl audit": owl_audit.fits,
+    "the owl variants": claims.owls.other_variants,
     "the checks of the method": claims.method_claims,
 }
 PATIENT_WARNING = (

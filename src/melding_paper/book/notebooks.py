@@ -20,11 +20,13 @@ from melding.toolkit import progress_bar, scratch_folder
 PLACES = ("analyses/*.ipynb", "analyses/[!.]*/*.ipynb", "docs/*.ipynb")
 MOST_KERNELS = 4
 # Starting a kernel and importing take longer than most notebooks do, so one kernel runs several.
-# None of them sees another's variables.
+# None of them sees another's variables. A reset collects garbage, which is slow among all that
+# the imports have made, so what is left is frozen.
 BEFORE_EACH = """\
 from melding_paper.book.display import show_warnings
 show_warnings()
 %reset -f
+__import__("gc").freeze()
 """
 
 

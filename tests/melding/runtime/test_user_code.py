@@ -1,6 +1,7 @@
 """Compiled code never outlives the source that it came from."""
 
 import functools
+import os
 import subprocess
 import sys
 
@@ -67,6 +68,27 @@ def test_code_that_numba_keeps_on_disk_follows_a_helper_in_another_file(tmp_path
     for centres in (["0"], ["5"], ["0", "5", "9", "0"]):
         printed = subprocess.check_output([sys.executable, "-c", SESSION, *centres], cwd=tmp_path)
         assert printed.decode().split() == centres
+
+
+@pytest.mark.slow
+def test_a_later_process_compiles_nothing_that_a_module_defines_unless_its_file_is_damaged(
+    tmp_path,
+):
+    (tmp_path / "model.py").write_text("import numba\n@numba.njit\ndef twice(x): return 2 * x")
+    code = (
+        "from melding.toolkit import up_to_date; from model import twice\n"
+        "print(up_to_date(twice)(4), len(twice.stats.cache_misses))"
+    )
+    environment = os.environ | {"MELDING_CACHE": str(tmp_path / "cache")}
+
+    def value_and_compilations():
+        line = [sys.executable, "-c", code]
+        return subprocess.check_output(line, cwd=tmp_path, env=environment, text=True).split()
+
+    assert [value_and_compilations() for _ in range(2)] == [["8", "1"], ["8", "0"]]
+    (compiled,) = tmp_path.rglob("*.nbc")
+    compiled.write_bytes(compiled.read_bytes()[:100])
+    assert value_and_compilations() == ["8", "1"]
 
 
 @pytest.mark.parametrize(

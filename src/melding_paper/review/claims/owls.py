@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from melding_paper.common import published
+from melding_paper.common.results import Run
 from melding_paper.common.settings import Settings
 from melding_paper.studies import owls
 from melding_paper.studies.owls.study import LINKS
@@ -76,6 +77,13 @@ EXPLANATIONS = {
 }
 
 
+def other_variants(settings: Settings, data: owls.OwlData | None = None) -> dict[str, Run]:
+    """The model as printed, and the one that it cites. Only the real data need them."""
+    data = data or owls.load(settings)
+    variants = {} if data.simulated else {"text": "text", "finke": "corrected"}
+    return {k: owls.run(settings, v, only=["meld_log"], data=data) for k, v in variants.items()}
+
+
 def claims(settings: Settings, data: owls.OwlData) -> Iterator[Claim]:
     values = published.table("owls")
     if data.simulated:
@@ -101,8 +109,7 @@ def claims(settings: Settings, data: owls.OwlData) -> Iterator[Claim]:
     # The log-pooled meld stands in for the joint model here, as the claim above shows it may.
     joint_values = values[values.posterior == "ipm"].assign(posterior="meld_log")
     near = np.abs(published.compare(joint_values, summary).distance).max() < 0.5
-    for key, variant in (("text", "text"), ("finke", "corrected")):
-        other = owls.run(settings, variant, only=["meld_log"], data=data).summary()
-        within = published.compare(joint_values, other).within
+    for key, other in other_variants(settings, data).items():
+        within = published.compare(joint_values, other.summary()).within
         ours = f"{within.sum()} of {len(within)} within tolerance"
         yield WORDS[key].judge(ours, within.all()).unless(near, EXPLANATIONS[key])

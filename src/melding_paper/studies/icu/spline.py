@@ -26,7 +26,7 @@ from numpy.random import Generator
 from scipy.interpolate import BSpline
 
 import melding
-from melding.toolkit import Array, Values
+from melding.toolkit import Array, Values, up_to_date
 
 from .cohort import Stay
 from .priors import AUTHORS_PRIORS, Priors
@@ -286,6 +286,7 @@ def lingering(stays: Sequence[Stay], seed: int) -> float:
 
     There the data cannot tell whether it has crossed. The spline is always the authors'.
     """
+    up_to_date(_gibbs)
     rng, shares = np.random.default_rng([seed, 0, 6]), []
     basis = basis_between(0, 1)(np.linspace(0, 1, 50))
     for curve in map(Spline, stays):

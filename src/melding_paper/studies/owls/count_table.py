@@ -9,7 +9,7 @@ import numpy as np
 from numba import njit
 from numpy.polynomial import chebyshev
 
-from melding.toolkit import Array
+from melding.toolkit import Array, up_to_date
 
 from . import counts as recursion
 
@@ -33,11 +33,12 @@ def tabulate(counts: Array, space: dict[str, Array]) -> dict[str, Array]:
     trend = np.array(
         [(counts[1:].sum() + 1) / (counts[:-1].sum() + 1), (counts.sum() + 25) ** -0.5]
     )
+    log_likelihood = up_to_date(recursion.log_likelihood)
 
     def exact(tile: tuple[int, ...], u: float, v: float) -> float:
         survival = (tile[0] + (u + 1) / 2) / TILES[0]
         excess = REACH * ((2 * tile[1] + v + 1) / TILES[1] - 1)
-        return recursion.log_likelihood(survival, rate_at(excess, survival, trend), **space)
+        return log_likelihood(survival, rate_at(excess, survival, trend), **space)
 
     nodes = chebyshev.chebpts1(ORDER)
     inverse = np.linalg.inv(chebyshev.chebvander(nodes, ORDER - 1))
