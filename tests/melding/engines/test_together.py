@@ -158,6 +158,11 @@ def test_an_input_may_be_given_a_flat_marginal_but_no_other(program):
         sample(chain(stats.beta(2, 1)), CompleteDictatorialPool("rates"), **options)
 
 
+def test_an_input_to_jags_without_a_placeholder_is_told_of_one(program):
+    with pytest.raises(MeldingError, match=r"never defines it.*placeholder"):
+        sample(yearly(program, Jags, "", "phi[t]", "phi"), CompleteDictatorialPool("rates"))
+
+
 def two_measurements(program, engine, y):
     """Under the first's N(0, 1) prior, each measures x with a variance of a half."""
     return Chain(

@@ -175,6 +175,10 @@ def is_defined(source: str, variable: str) -> bool:
     return any(operator_after(text, use.end()) for use in _uses(text, variable))
 
 
+def is_only_read(source: str, variable: str) -> bool:
+    return bool(_uses(model_only(source), variable)) and not is_defined(source, variable)
+
+
 def explain(engine: str, message: str, source: str, path: Path) -> EngineError:
     """The engine's message on one line, after the place in the file that it concerns."""
     message = " ".join(message.split())

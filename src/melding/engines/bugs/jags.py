@@ -7,10 +7,10 @@ from typing import Any
 
 from melding.arrays import Values
 from melding.engines.graph import Pruning, UnknownPrior
-from melding.engines.installed import require
+from melding.engines.installed import EngineError, require
 from melding.engines.program import Program
 from melding.errors import MeldingError
-from melding.files.node_names import assemble
+from melding.files.node_names import assemble, variables_in
 from melding.model.agreement import Reading
 from melding.model.part import Length, part_of
 from melding.model.supports import Real
@@ -64,6 +64,13 @@ class JagsPart(BugsPart):
     def _shapes(self) -> Shapes:
         """JAGS shows them only by running."""
         require("jags")
+        for name in variables_in(self.links):
+            if name not in self.data and dialect.is_only_read(self.source, name):
+                raise EngineError(
+                    f"'{self.name}' reads the link {name} and never defines it. Run it with Nimble, "
+                    "or put a placeholder of the right shape in `data`, so that JAGS can sample "
+                    "all the programs as one."
+                )
         drawn = self.run(Length(draws=2, warmup=0), 1, self.initial(0))
         return {name: draws.shape[1:] for name, draws in drawn.items()}
 
