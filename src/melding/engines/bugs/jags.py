@@ -67,9 +67,9 @@ class JagsPart(BugsPart):
         for name in variables_in(self.links):
             if name not in self.data and dialect.is_only_read(self.source, name):
                 raise EngineError(
-                    f"'{self.name}' reads the link {name} and never defines it. Run it with Nimble, "
-                    "or put a placeholder of the right shape in `data`, so that JAGS can sample "
-                    "all the programs as one."
+                    f"'{self.name}' reads the link {name} and never defines it. Run it with "
+                    "Nimble, or put a placeholder of the right shape in `data`, so that JAGS can "
+                    "sample all the programs as one."
                 )
         drawn = self.run(Length(draws=2, warmup=0), 1, self.initial(0))
         return {name: draws.shape[1:] for name, draws in drawn.items()}
