@@ -205,8 +205,9 @@ def hoopoes() -> tuple[str, ...]:
 def yearly_rates() -> tuple[str, ...]:
     with tempfile.TemporaryDirectory() as folder:
         chain, joint = population.models(Path(folder))
-    ours = _whole_call(chain, melding.CompleteDictatorialPool("marked"), names=population.NAMES)
-    theirs = _whole_call(joint, names=population.NAMES)
+    size = {"names": population.NAMES, "chains": 16, "draws": 1000}  # Four give no sure spread.
+    ours = _whole_call(chain, melding.CompleteDictatorialPool("marked"), **size)
+    theirs = _whole_call(joint, **size)
     return _row(
         "Simulated: 40 yearly rates beside latent counts", "JAGS, joint model", ours, theirs
     )

@@ -50,7 +50,9 @@ def variables_in(links: Links) -> list[str]:
 
 def check_links(links: Links, owner: str) -> dict[Any, str]:
     if not isinstance(links, Mapping) or not links:
-        raise MeldingError(f"links of '{owner}' must map nodes to links, as in {{'v[1]': 'phi'}}")
+        raise MeldingError(
+            f"links of '{owner}' must map one or more nodes to links, as in {{'v[1]': 'phi'}}"
+        )
     if len(set(links.values())) < len(links):
         raise MeldingError(
             f"links of '{owner}' names one link twice; join nodes as in {{('a', 'b'): 'phi'}}"
