@@ -78,13 +78,7 @@ class Junction(Part):
     def __init__(self, parts: Sequence[Part], link: Sequence[str]) -> None:
         reasons = [part.why_no_density(link) for part in parts]
         self.reason, self.is_pair = "; ".join(list(filter(None, reasons))[:2]), len(parts) == 2
-        for part in parts:
-            needed = set(link) & set(part.inputs)
-            if needed:
-                raise MeldingError(
-                    f"{listed(sorted(needed))} is data to '{part.name}', so its neighbour must "
-                    f"draw the whole link and '{part.name}' must evaluate it. But {self.reason}."
-                )
+        self.takers = {part.name: sorted(set(link) & set(part.inputs)) for part in parts}
         fixed = [part.name for part in parts if part.fixed]
         if len(fixed) > 1:
             raise MeldingError(f"'{fixed[0]}' and '{fixed[1]}' both fix {listed(link)}")
@@ -95,6 +89,15 @@ class Junction(Part):
             f"{self.reason}. A density for '{parts[0].name}' or '{parts[1].name}' would make it "
             "exact."
         )
+
+    def refuse_inputs(self) -> None:
+        """Each side is sampled alone, which one with an input cannot be."""
+        for name, needed in self.takers.items():
+            if needed:
+                raise MeldingError(
+                    f"{listed(needed)} is data to '{name}', so its neighbour must draw the whole "
+                    f"link and '{name}' must evaluate it. But {self.reason}."
+                )
 
     def why_no_density(self, links: Collection[str]) -> str:
         return self.reason if self.is_pair else ""

@@ -213,7 +213,8 @@ class ProgramPart(Part):
         """
         return False
 
-    def require_inputs(self, stored: Collection[str]) -> None:
+    def require_inputs(self, stored: Collection[str], shared: Collection[str] = ()) -> None:
+        """Of the links that it has `shared` with neighbours, they will supply those `stored`."""
         missing = [link for link in self.inputs if link not in stored]
         if missing:
             raise MeldingError(

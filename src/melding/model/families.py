@@ -11,6 +11,7 @@ from numba import njit
 from scipy import stats
 
 from melding.arrays import Array
+from melding.vectors import squared_distance
 
 # Truncation only changes the constant and the bounds.
 FAMILIES = {
@@ -73,8 +74,31 @@ def log_density(x: Any, family: int, rows: Array) -> float:
 
 
 @njit(cache=True)
+def log_multivariate_normal(x: Any, mean: Array, whitener: Array, constant: float) -> float:
+    """The last axis of `x` is the vector. Any others hold independent ones, as for scipy."""
+    elements = np.atleast_1d(np.asarray(x))
+    if len(mean) > 1 and elements.shape[-1] != len(mean):
+        raise ValueError("its parameters and the link have different shapes")
+    total = 0.0
+    for vector in elements.flatten().astype(np.float64).reshape(-1, len(mean)):
+        total += constant - squared_distance(vector, mean, whitener) / 2
+    return total
+
+
+@njit(cache=True)
 def log_flat(x: Any, value: float) -> float:
     return value
+
+
+def multivariate_arguments_for(distribution: Any) -> dict[str, Any] | None:
+    """Those of `log_multivariate_normal`, or None if it does not serve."""
+    if type(distribution) is not type(stats.multivariate_normal()):
+        return None
+    if distribution.cov_object.rank < distribution.dim:
+        return None
+    mean = np.array(distribution.mean, float)
+    whitener = np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(distribution.cov)))
+    return {"mean": mean, "whitener": whitener, "constant": float(distribution.logpdf(mean))}
 
 
 def arguments_for(distribution: Any) -> dict[str, Any] | None:

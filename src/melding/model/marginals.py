@@ -156,10 +156,11 @@ def _from_scipy(name: str, source: Any, label: str) -> Density:
         return Density(one, {"x": name}, label)
     function: Callable[..., float] = one
     arguments: dict[str, Argument] = {"x": name}
-    compiled = families.arguments_for(source)
-    if compiled:
+    if constants := families.arguments_for(source):
         function = families.log_density
-        arguments |= {key: Constant(value) for key, value in compiled.items()}
+    elif constants := families.multivariate_arguments_for(source):
+        function = families.log_multivariate_normal
+    arguments |= {key: Constant(value) for key, value in (constants or {}).items()}
     return Density(function, arguments, label, lambda x, **_: many(x), unsummed=method)
 
 

@@ -177,6 +177,7 @@ def sample(
         schedule, may_join = unstaged.avoiding(trouble, schedule, pool), not trouble
         if may_join:
             unstaged.say_if_nimble_is_needless(schedule, pool)
+    _require_inputs(schedule)
 
     for name, source in marginals.items():
         if source.startswith("estimated"):
@@ -277,13 +278,23 @@ def _for_joint(schedule: Schedule) -> list[Node]:
     return [root]
 
 
+def _require_inputs(schedule: Schedule) -> None:
+    """Only now, since programs that are joined as one have none left."""
+    chain, nodes = schedule.chain, list(schedule.root.walk())
+    for node in nodes:
+        if isinstance(node.model, Junction):
+            node.model.refuse_inputs()
+    for node in nodes:
+        if isinstance(node.model, ProgramPart):
+            node.model.require_inputs(node.stored_links, chain.names(chain.links_of(node.position)))
+
+
 def _prepare(schedule: Schedule) -> None:
     """Meet now any error that a program would give once other stages had taken their time."""
     chain, doubtful = schedule.chain, []
     # A middle program is run last, so it is tried first.
     for node in sorted(schedule.root.walk(), key=lambda node: -len(chain.links_of(node.position))):
         if isinstance(node.model, ProgramPart):
-            node.model.require_inputs(node.stored_links)
             if node.model.prepare(node.stored_links):
                 doubtful.append(node)
             if node.is_drawn and len(chain.links_of(node.position)) > 1:

@@ -11,6 +11,7 @@ from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
+from numba.extending import is_jitted
 from tqdm import tqdm
 
 from melding.approximate.sides import approximate, sides_to_fit
@@ -197,6 +198,11 @@ class Schedule(Run):
         parts = [node.model for node in nodes if not node.is_drawn]
         plain = [p.name for p in parts if isinstance(p, PythonPart) and p.is_plain]
         ways = [f"compile the density of {listed(plain, 3)} with numba's `njit`"] if plain else []
+        for node in nodes:
+            if any(side.neighbour.units for side in node.sides):  # Each unit's proposal calls it.
+                whole = [t.density for t in node.terms if not t.density.unsummed]
+                slow = [d.label for d in whole if not (d.per_unit or is_jitted(d.function))]
+                ways += [f"give {label} as scipy's distribution, or compile it" for label in slow]
         if self.workers == 1 and cores() > 1:
             ways.append("give more `workers`")
         return f"To shorten it, {', or '.join([*ways, 'ask for fewer `draws`'])}."

@@ -163,6 +163,59 @@ def test_an_input_to_jags_without_a_placeholder_is_told_of_one(program):
         sample(yearly(program, Jags, "", "phi[t]", "phi"), CompleteDictatorialPool("rates"))
 
 
+def with_placeholder(program, neighbour=None):
+    """x ~ N(0, 1), and each submodel measures it with a variance of a half."""
+    first = neighbour or program(Jags, "a", END, {"mean": 0, "sd": 1, "y": 0}, {"phi": "x"})
+    second = program(Jags, "b", "y ~ dnorm(phi, 2)", {"y": 1.0, "phi": 3.0}, {"phi": "x"})
+    return Chain(first, second)
+
+
+@pytest.mark.parametrize("pool", [CompleteDictatorialPool("a"), melding.ProductOfExperts()])
+def test_a_placeholder_does_not_reach_the_meld(program, pool):
+    found = {"x": sample(with_placeholder(program), pool).chains("x")}
+    assert agrees(found, {"x": 2 / 5})
+    assert not agrees(found, {"x": 2 / 3})
+
+
+IN_PYTHON = melding.Submodel(
+    "a", {"x": melding.Real()}, lambda x: -1.5 * x**2, prior_marginal={"x": stats.norm()}
+)
+
+
+@pytest.mark.parametrize(
+    ("neighbour", "pool", "options"),
+    [
+        (None, CompleteDictatorialPool("a"), {"rescue": False}),
+        (None, CompleteDictatorialPool("a"), {"method": "sequential"}),
+        (None, CompleteDictatorialPool("b"), {}),
+        (None, melding.LogPool(), {}),
+        (IN_PYTHON, CompleteDictatorialPool("a"), {}),
+        (IN_PYTHON, None, {"cut": ["a"]}),
+        (melding.Draws("a", {"x": np.linspace(-1, 1, 4000)}), CompleteDictatorialPool("a"), {}),
+    ],
+)
+def test_stages_refuse_a_placeholder(program, neighbour, pool, options, capsys):
+    with pytest.raises(MeldingError, match="x is data to 'b'"):
+        sample(with_placeholder(program, neighbour), pool, **options)
+    assert "Approximate" not in capsys.readouterr().err
+
+
+def test_a_placeholder_that_nothing_shares_is_ordinary_data(program):
+    alone = program(Jags, "b", "u ~ dnorm(phi, 2)", {"phi": 3.0}, {"phi": "x", "u": "u"})
+    assert agrees({"u": sample(alone).chains("u")}, {"u": 3.0})
+
+
+def test_conflict_does_not_take_a_placeholder_for_evidence(program):
+    table = melding.conflict(with_placeholder(program), CompleteDictatorialPool("a"), seed=1)
+    assert table.second.item() == "the meld" and "input to 'b'" in table.test.item()
+
+
+def test_bounds_that_rule_out_most_draws_are_named(program):
+    chain = yearly(program, Jags, "phi[t] ~ dunif(0, 0.5);", "phi[t]", "phi")
+    with pytest.raises(MeldingError, match="most draws of phi lie outside the bounds"):
+        sample(chain, CompleteDictatorialPool("rates"), method="joint")
+
+
 def two_measurements(program, engine, y):
     """Under the first's N(0, 1) prior, each measures x with a variance of a half."""
     return Chain(

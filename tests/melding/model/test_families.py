@@ -41,6 +41,31 @@ def test_anything_else_is_left_to_scipy(frozen):
     assert families.arguments_for(frozen) is None
 
 
+COVARIANCE = np.array([[2.0, -0.9], [-0.9, 1.0]])
+
+
+@pytest.mark.parametrize(
+    ("frozen", "shape"),
+    [
+        (stats.multivariate_normal([1, -2], COVARIANCE), 2),
+        (stats.multivariate_normal([1, -2], COVARIANCE), (3, 2)),
+        (stats.multivariate_normal([1, -2], stats.Covariance.from_precision(COVARIANCE)), 2),
+        (stats.multivariate_normal(1, 4), ()),
+        (stats.multivariate_normal(1, 4), 3),
+    ],
+)
+def test_a_multivariate_normal_is_compiled_with_scipys_values(frozen, shape):
+    (density,) = as_marginal({"x": frozen}, "m", ["x"], {}).over(["x"])
+    x = np.random.default_rng(0).normal(size=shape)[()]
+    assert is_jitted(density.function)
+    np.testing.assert_allclose(density({"x": x}), np.sum(frozen.logpdf(x)))
+
+
+def test_a_singular_normal_is_left_to_scipy():
+    frozen = stats.multivariate_normal([0, 0], np.ones((2, 2)), allow_singular=True)
+    assert families.multivariate_arguments_for(frozen) is None
+
+
 @pytest.mark.parametrize("given", [lambda x: -2, {"x": lambda x: -2.0}, {"x": FlatPrior()}])
 def test_a_flat_marginal_is_compiled_and_keeps_its_level(given):
     (density,) = as_marginal(given, "m", ["x"], {}).over(["x"])

@@ -98,6 +98,10 @@ class JagsPart(BugsPart):
             model = r_session.call("jags_compile", code, data, {}, self.modules, seed)
             return r_session.call("jags_run", model, names, count, 0, 1)
 
+    def require_inputs(self, stored: Collection[str], shared: Collection[str] = ()) -> None:
+        """A placeholder is ordinary data, so long as no neighbour shares that link."""
+        super().require_inputs(set(self.inputs) - set(shared))
+
     def prepare(self, stored: Collection[str]) -> bool:
         require("jags")
         return False

@@ -57,16 +57,6 @@ class _NimblePart(BugsPart):
     def __init__(self, model: Nimble) -> None:
         super().__init__(model)
         self.functions = model.functions
-        self.undefined = [
-            variable
-            for variable in variables_in(self.links)
-            if not dialect.is_defined(self.source, variable)
-        ]
-        self.inputs = [
-            link
-            for link in self.links.values()
-            if variable_of(self.nodes([link])[0]) in self.undefined
-        ]
 
     def why_no_density(self, links: Collection[str]) -> str:
         nodes = self.nodes([link for link in links if link not in self.inputs])

@@ -10,7 +10,7 @@ from scipy import stats
 from melding.arrays import Array, Values, label_of
 from melding.engines.graph import UnknownPrior
 from melding.engines.installed import EngineError, require
-from melding.engines.program import FilePart, engine_seed
+from melding.engines.program import FilePart, Program, engine_seed
 from melding.engines.stated import FlatPrior, joined, made, truncated
 from melding.files.node_names import apply_links, assemble, variable_of, variables_in
 
@@ -125,6 +125,19 @@ class BugsPart(FilePart):
     """What JAGS and NIMBLE share. Each also says how to `simulate` a program that has no data."""
 
     engine: str
+
+    def __init__(self, model: Program) -> None:
+        super().__init__(model)
+        self.undefined = [
+            variable
+            for variable in variables_in(self.links)
+            if not dialect.is_defined(self.source, variable)
+        ]
+        self.inputs = [
+            link
+            for link in self.links.values()
+            if variable_of(self.nodes([link])[0]) in self.undefined
+        ]
 
     def shapes(self) -> Shapes:
         """Those of the variables that hold its links."""

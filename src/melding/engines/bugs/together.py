@@ -16,7 +16,7 @@ from melding.core.pools import Pool, factors_of
 from melding.core.target import log_target_at_draws
 from melding.engines.installed import EngineError, require
 from melding.engines.program import Foreign
-from melding.errors import MeldingError
+from melding.errors import MeldingError, listed
 from melding.files.node_names import nodes_of, variable_of
 from melding.model.chain import BoundChain
 from melding.model.density import Term
@@ -86,7 +86,11 @@ class _TogetherPart(JagsPart):
             return values
         allowed = log_target_at_draws(self.divided, values) > -np.inf
         if allowed.sum() < count_of(values) / 2:
-            raise EngineError(f"most draws of {self.name} lie where one's prior rules them out")
+            links = [name for term in self.divided for name in term.density.variables]
+            raise EngineError(
+                f"most draws of {listed(links)} lie outside the bounds of a prior that the pool "
+                "takes out, and those still hold (widen them, if they are not meant to matter)"
+            )
         return {name: draws[allowed] for name, draws in values.items()}
 
 
