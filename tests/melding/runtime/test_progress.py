@@ -57,6 +57,28 @@ def test_a_long_stage_says_once_how_long_it_will_take_and_what_would_shorten_it(
     assert "compile the density of slow with numba" in shown
 
 
+SLOW_MARGINAL = """
+import time, numpy as np, melding
+from melding.runtime import progress
+
+def marginal(x):
+    time.sleep(0.001)
+    return -np.sum(x**2) / 200
+
+progress.LONG = progress.LEAST_WATCHED = 0
+draws = {"x": np.random.default_rng(0).normal(size=(4000, 2))}
+studies = melding.Draws("studies", draws, units=2, prior_marginal=marginal)
+hub = melding.Submodel("hub", {"x": melding.Real(2)}, lambda x: -np.sum(x**2) / 8)
+pool = melding.CompleteDictatorialPool("hub")
+melding.sample(melding.Chain(studies, hub), pool, seed=1, chains=2, draws=600, thin=1, workers=1)
+"""
+
+
+@pytest.mark.slow
+def test_the_advice_names_a_marginal_that_every_unit_must_call():
+    assert "give the prior marginal of 'studies' as scipy's" in progress_of(SLOW_MARGINAL)
+
+
 @pytest.mark.parametrize(("seconds", "pays"), [(0.2, False), (1, False), (3, True)])
 def test_workers_are_started_only_if_they_would_save_time(seconds, pays, monkeypatch):
     monkeypatch.setattr(pace, "cores", lambda: 2)
