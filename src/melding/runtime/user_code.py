@@ -94,11 +94,11 @@ class _VersionedCache(FunctionCache):
             return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        """Code that reaches a recursive function would abort Python when it was loaded."""
-        if (
-            result.library.has_dynamic_globals
-            or ".numba.unresolved" in result.library.get_llvm_str()
-        ):
+        """Numba cannot link a recursive call to code that it has loaded, or from such code."""
+        kinds = result.fndesc.typemap.values()
+        recurses = any(isinstance(kind, numba.types.RecursiveCall) for kind in kinds)
+        reaches_recursion = ".numba.unresolved" in result.library.get_llvm_str()
+        if recurses or reaches_recursion or result.library.has_dynamic_globals:
             return
         with suppress(OSError):
             os.makedirs(self._cache_path, exist_ok=True)

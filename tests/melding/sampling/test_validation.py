@@ -116,10 +116,13 @@ def test_scipys_newer_normal_reaches_a_worker_with_its_parameters(capsys):
 
 
 @pytest.mark.slow
-def test_a_recursive_function_runs_again_from_the_cache_and_on_workers(module, tmp_path):
+@pytest.mark.parametrize("callee", ["power", "alias", "partner"])
+def test_a_recursive_function_runs_again_from_the_cache_and_on_workers(module, tmp_path, callee):
     source = (
         "from numba import njit\n"
-        "@njit\ndef power(x, n): return 1.0 if n == 0 else x * power(x, n - 1)\n"
+        f"@njit\ndef power(x, n): return 1.0 if n == 0 else x * {callee}(x, n - 1)\n"
+        "alias = power\n"
+        "@njit\ndef partner(x, n): return 1.0 if n == 0 else x * power(x, n - 1)\n"
         "@njit\ndef density(x): return -power(x - 5, 2) / 2\n"
     )
     loaded = module(source)
